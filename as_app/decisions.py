@@ -19,7 +19,7 @@ from ims_stack.sip.priority import NAMESPACES, Priority
 def clean(message: Message) -> None:
     """Remove what only this AS may say."""
     sharing.take(message)
-    if "resource-priority" in message.names:
+    if message.has("resource-priority"):
         message.remove("resource-priority")
 
 

@@ -38,7 +38,7 @@ class Plain(Relay):
         self.forward()
 
     def prepare(self, request: Request, flow: Flow) -> None:
-        if "resource-priority" not in request.names:
+        if not request.has("resource-priority"):
             request.drop_option("require", "resource-priority")  # It would draw a 417: RFC 4412 4.6.2.
         super().prepare(request, flow)
 

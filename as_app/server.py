@@ -140,7 +140,7 @@ class _Router:
         return route
 
     def _ends_here(self, request: Request) -> bool:
-        return "route" not in request.names and self.stack.transports.is_ours(parse_uri(request.uri))
+        return not request.has("route") and self.stack.transports.is_ours(parse_uri(request.uri))
 
     def _relay_for(self, transaction: ServerTransaction, route: Uri | None) -> Plain:
         request, context = transaction.request, self._context

@@ -31,7 +31,7 @@ class Core:
     def disown_priority(self, message: Message, source: Flow) -> None:
         """What comes straight from our other leg was written by a UE, and no AS has judged its priority."""
         if (
-            "resource-priority" in message.names
+            message.has("resource-priority")
             and not self._settings.trust_ue_priority
             and self._transports.is_from_us(source)
         ):

@@ -48,7 +48,7 @@ class Crossing(Relay):
             if not trusted and signal is not SILENT:
                 text = f"ignored the sharing decision in the {response.label}: {source} is not in pcscf.trusted"
                 self.context.report("untrusted", text, level="warning", call_id=response.call_id)
-            if self.caller is not None and trusted and response.status < 300 and "resource-priority" in response.names:
+            if self.caller is not None and trusted and response.status < 300 and response.has("resource-priority"):
                 self.caller.grant(priorities_of(response))
             self.responded(response, signal if trusted else None)
 

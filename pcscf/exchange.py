@@ -208,7 +208,7 @@ class Setup(Exchange):
     def _update_callee(self, dialog: CallDialog, response: Response) -> None:
         callee = dialog.ends(self.from_ue)[1]
         callee.refresh(response)
-        if response.status >= 200 and "record-route" in response.names:  # RFC 3261 13.2.2.4
+        if response.status >= 200 and response.has("record-route"):  # RFC 3261 13.2.2.4
             callee.routes = routes_beyond(response, self.sent_record_routes)
 
     def _pass_bare(self, progress: _Progress | None, response: Response) -> None:

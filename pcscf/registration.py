@@ -63,7 +63,7 @@ class Registration(Crossing):
             raise SipError(503, f"the limit of {limit} registrations is reached", (("Retry-After", "60"),))
 
     def _why_not_announced(self) -> str | None:
-        if "contact" not in self.transaction.request.names:
+        if not self.transaction.request.has("contact"):
             return "the REGISTER has no Contact"  # RFC 6809 4.3.3
         if self.context.policy is None:
             return "no policy core is configured"

@@ -85,7 +85,7 @@ class Router:
 
     def _is_for_us(self, request: Request) -> bool:
         uri = parse_uri(request.uri)
-        return "route" not in request.names and not uri.user and self.context.stack.transports.is_ours(uri)
+        return not request.has("route") and not uri.user and self.context.stack.transports.is_ours(uri)
 
     def _originate(self, transaction: ServerTransaction) -> None:
         settings, request = self.context.settings, transaction.request

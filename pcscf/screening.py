@@ -42,13 +42,12 @@ _PRIVACY: Final = re.compile(r"[;, \t]+")
 
 def from_ue(message: Message) -> None:
     take(message)
-    names = message.names
-    for name in _NOT_FROM_UE.intersection(names):
+    for name in message.layout.among(_NOT_FROM_UE):
         message.remove(name)
-    if "authorization" in names or "proxy-authorization" in names:
+    if message.has("authorization") or message.has("proxy-authorization"):
         _drop_auth_params(message, ("authorization", "proxy-authorization"), ("integrity-protected",))
     if (
-        "p-access-network-info" in names
+        message.has("p-access-network-info")
         and "network-provided" in "".join(message.get_all("p-access-network-info")).lower()
     ):
         for at in message.indexes("p-access-network-info"):
@@ -58,12 +57,11 @@ def from_ue(message: Message) -> None:
 
 def to_ue(message: Message) -> Signal:
     """Returns what the message said of priority sharing."""
-    names = message.names
-    for name in _NOT_TO_UE.intersection(names):
+    for name in message.layout.among(_NOT_TO_UE):
         message.remove(name)
-    if "www-authenticate" in names or "proxy-authenticate" in names:
+    if message.has("www-authenticate") or message.has("proxy-authenticate"):
         _drop_auth_params(message, ("www-authenticate", "proxy-authenticate"), ("ck", "ik"))  # the AKA session keys
-    if "privacy" in names and "id" in _PRIVACY.split(" ".join(message.get_all("privacy")).lower()):
+    if message.has("privacy") and "id" in _PRIVACY.split(" ".join(message.get_all("privacy")).lower()):
         message.remove("p-asserted-identity")  # RFC 3325 section 7
     return take(message)
 

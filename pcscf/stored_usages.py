@@ -168,7 +168,7 @@ def call_from(context: Context, binding: Binding, record: CallRecord) -> Call:
 def subscription_from(context: Context, binding: Binding, record: SubscriptionRecord) -> Subscription:
     """As `call_from`."""
     call_id, tag, _, originating = record.dialogs[0].key
-    request = Request(record.method, "", [], [])
+    request = Request(record.method, "")
     request.call_id, request.from_tag = call_id, tag
     subscription = Subscription(context, binding, request, originating)
     for each in record.dialogs:

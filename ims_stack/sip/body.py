@@ -39,7 +39,7 @@ def parts_of(message: Message) -> list[Part]:
 
 def sdp_of(message: Message) -> bytes | None:
     """The session description, wherever in the body it stands. Raises SipError."""
-    if message.get("content-type") == SDP and "content-disposition" not in message.names:
+    if message.get("content-type") == SDP and not message.has("content-disposition"):
         return message.body or None
     for part in parts_of(message):
         if part.media_type == SDP and part.disposition in ("", "session") and part.content:

@@ -12,7 +12,7 @@ def new_request(
     method: str, uri: str, sender: str, receiver: str, call_id: str, cseq: int, routes: Iterable[str] = ()
 ) -> Request:
     """A request with no Via yet. `sender` and `receiver` are the whole From and To values."""
-    request = Request(method, uri, [], [])
+    request = Request(method, uri)
     request.add("Max-Forwards", "70")
     for route in routes:
         request.add("Route", route)

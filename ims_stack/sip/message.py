@@ -11,6 +11,7 @@ from typing import Final
 
 from ims_stack.sip.errors import PHRASES, Headers, SipError
 from ims_stack.sip.grammar import BLANKS, quoted, split_list
+from ims_stack.sip.layout import EMPTY, Layout, layout_of
 from ims_stack.sip.tokens import new_token
 
 _FOLD: Final = re.compile(r"\r\n[ \t]+")
@@ -19,8 +20,8 @@ _NOT_IN_PHRASE: Final = re.compile(r"[^A-Za-z0-9 ;/?:@&=+$,_.!~*'()-]")
 _COPIED_TO_RESPONSE: Final = frozenset(("via", "from", "to", "call-id", "cseq"))
 
 
-def _value(line: str) -> str:
-    value = line.partition(":")[2].strip(BLANKS)
+def value_of(line: str) -> str:
+    value = line[line.find(":") + 1 :].strip(BLANKS)
     return _FOLD.sub(" ", value) if "\n" in value else value
 
 
@@ -33,18 +34,22 @@ def _line(name: str, value: str) -> str:
 class Message:
     """`names[i]` is the name of `lines[i]`. The identifying fields are read once, by the parser."""
 
-    __slots__ = ("body", "call_id", "cseq", "from_tag", "lines", "method", "names", "to_tag")
+    __slots__ = ("body", "call_id", "cseq", "from_tag", "layout", "lines", "method", "to_tag")
 
-    def __init__(self, method: str, names: list[str], lines: list[str], body: bytes) -> None:
+    def __init__(self, method: str, layout: Layout, lines: list[str], body: bytes) -> None:
         self.method = method
         """For a response, the method in its CSeq."""
-        self.names = names
+        self.layout = layout
         self.lines = lines
         self.body = body
         self.call_id = ""
         self.cseq = 0
         self.from_tag = ""
         self.to_tag = ""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.layout.names
 
     @property
     def start_line(self) -> str:
@@ -59,90 +64,106 @@ class Message:
         head = "\r\n".join(self.lines)
         return f"{self.start_line}\r\n{head}\r\n\r\n".encode("latin-1", "replace") + self.body
 
+    def has(self, name: str) -> bool:
+        return name in self.layout.first
+
+    def line(self, name: str) -> str | None:
+        """The first such header, name and all."""
+        at = self.layout.first.get(name)
+        return None if at is None else self.lines[at]
+
     def get(self, name: str) -> str | None:
         """The whole value of the first such header."""
-        names = self.names
-        if name not in names:
-            return None
-        value = self.lines[names.index(name)].partition(":")[2].strip(BLANKS)  # `_value`, spared a call
-        return _FOLD.sub(" ", value) if "\n" in value else value
+        at = self.layout.first.get(name)
+        return None if at is None else value_of(self.lines[at])
 
     def get_all(self, name: str) -> list[str]:
         """The whole value of each such header."""
-        count = self.names.count(name)
-        if count < 2:
-            return [_value(self.lines[self.names.index(name)])] if count else []
-        return [_value(line) for key, line in zip(self.names, self.lines, strict=True) if key == name]
+        at = self.layout.first.get(name)
+        if at is None:
+            return []
+        if name not in self.layout.repeated:
+            return [value_of(self.lines[at])]
+        return [value_of(self.lines[at]) for at, each in enumerate(self.layout.names) if each == name]
 
     def items(self, name: str) -> list[str]:
         """The items of a comma list, over all such headers."""
-        count = self.names.count(name)
-        if count < 2:
-            return split_list(self.get(name) or "") if count else []
+        at = self.layout.first.get(name)
+        if at is None:
+            return []
+        if name not in self.layout.repeated:
+            return split_list(value_of(self.lines[at]))
         return [item for value in self.get_all(name) for item in split_list(value)]
 
     def first(self, name: str) -> str | None:
         """The first item of a comma list."""
-        value = self.get(name)
-        if value is None or (value and "," not in value):
+        at = self.layout.first.get(name)
+        if at is None:
+            return None
+        value = value_of(self.lines[at])
+        if value and "," not in value:
             return value
         items = self.items(name)
         return items[0] if items else None
 
     def lists(self, name: str, option: str) -> bool:
         """Whether a header such as Require holds this lower-case token."""
-        return name in self.names and any(item.lower() == option for item in self.items(name))
+        return name in self.layout.first and any(item.lower() == option for item in self.items(name))
 
     def add(self, name: str, value: str) -> None:
         """Add a header at the end. Here, as in `push` and `set`, the name is spelt as it is to be sent."""
-        self.names.append(name.lower())
+        self.layout = self.layout.added(name.lower())
         self.lines.append(_line(name, value))
 
     def push(self, name: str, value: str) -> None:
         """Add a header above all others of its name."""
         key = name.lower()
-        names = self.names
-        at = names.index(key) if key in names else 0 if key == "via" else len(names)
-        names.insert(at, key)
-        self.lines.insert(at, _line(name, value))
+        self.layout = self.layout.pushed(key)
+        self.lines.insert(self.layout.first[key], _line(name, value))
 
     def set(self, name: str, value: str) -> None:
         key = name.lower()
-        if self.names.count(key) == 1:
-            self.lines[self.names.index(key)] = _line(name, value)
+        at = self.layout.first.get(key)
+        if at is not None and key not in self.layout.repeated:
+            self.lines[at] = _line(name, value)
         else:
             self.remove(key)
             self.add(name, value)
 
     def remove(self, name: str) -> None:
-        names = self.names
-        while name in names:
-            at = names.index(name)
-            del names[at], self.lines[at]
+        at = self.layout.first.get(name)
+        if at is None:
+            return
+        names = self.layout.names
+        if name in self.layout.repeated:  # in one go, since there may be hundreds
+            self.lines = [self.lines[at] for at, each in enumerate(names) if each != name]
+            self.layout = layout_of(tuple([each for each in names if each != name]))
+        else:
+            self._delete(at)
 
     def value_at(self, at: int) -> str:
-        return _value(self.lines[at])
+        return value_of(self.lines[at])
 
     def rewrite(self, at: int, items: list[str]) -> None:
         """Give one header line these items, under the name that it has. With none, the line goes."""
         if items:
             self.lines[at] = _line(self.lines[at].partition(":")[0], ", ".join(items))
         else:
-            del self.names[at], self.lines[at]
+            self._delete(at)
 
     def indexes(self, name: str) -> list[int]:
         """Where such headers stand, last first, so that `rewrite` can be used along the way."""
-        return [at for at in range(len(self.names) - 1, -1, -1) if self.names[at] == name]
+        names = self.layout.names
+        return [at for at in range(len(names) - 1, -1, -1) if names[at] == name]
 
     def drop_first(self, name: str) -> None:
         """Remove the item that `first` returns."""
-        while name in self.names:
-            at = self.names.index(name)
+        while (at := self.layout.first.get(name)) is not None:
             line = self.lines[at]
             if "," not in line and line[-1] not in ": \t":  # one item, so the line goes
-                del self.names[at], self.lines[at]
+                self._delete(at)
                 return
-            items = split_list(_value(line))
+            items = split_list(value_of(line))
             self.rewrite(at, items[1:])
             if items:
                 return
@@ -150,7 +171,7 @@ class Message:
     def drop_last(self, name: str) -> None:
         """Remove the last item of a comma list."""
         for at in self.indexes(name):
-            items = split_list(_value(self.lines[at]))
+            items = split_list(value_of(self.lines[at]))
             self.rewrite(at, items[:-1])
             if items:
                 return
@@ -168,6 +189,13 @@ class Message:
         self.set("Content-Length", str(len(body)))
         self.body = body
 
+    def _delete(self, at: int) -> None:
+        self.layout = self.layout.removed(at)
+        self.lines.pop(at)
+
+    def _lines_of(self, wanted: frozenset[str]) -> list[str]:
+        return [self.lines[at] for at, name in enumerate(self.layout.names) if name in wanted]
+
     def _identify_as(self, other: Message) -> None:
         self.call_id = other.call_id
         self.cseq = other.cseq
@@ -178,8 +206,10 @@ class Message:
 class Request(Message):
     __slots__ = ("uri",)
 
-    def __init__(self, method: str, uri: str, names: list[str], lines: list[str], body: bytes = b"") -> None:
-        Message.__init__(self, method, names, lines, body)
+    def __init__(
+        self, method: str, uri: str, layout: Layout = EMPTY, lines: list[str] | None = None, body: bytes = b""
+    ) -> None:
+        Message.__init__(self, method, layout, lines or [], body)
         self.uri = uri
 
     @property
@@ -191,34 +221,29 @@ class Request(Message):
         return self.method
 
     def copy(self) -> Request:
-        twin = Request(self.method, self.uri, self.names[:], self.lines[:], self.body)
+        twin = Request(self.method, self.uri, self.layout, self.lines[:], self.body)
         twin._identify_as(self)
         return twin
 
     def only(self, wanted: frozenset[str]) -> Request:
         """A copy with no headers but these."""
-        twin = Request(self.method, self.uri, [], [], self.body)
+        twin = Request(self.method, self.uri, self.layout.only(wanted), self._lines_of(wanted), self.body)
         twin._identify_as(self)
-        for name, line in zip(self.names, self.lines, strict=True):
-            if name in wanted:
-                twin.names.append(name)
-                twin.lines.append(line)
         return twin
 
     def reply(
         self, status: int, reason: str = "", headers: Iterable[tuple[str, str]] = (), *, to_tag: str = ""
     ) -> Response:
         """A response to this request (RFC 3261 8.2.6). Above 100 it gets a To tag if the request has none."""
-        copied = self.only(_COPIED_TO_RESPONSE)
-        names, lines = copied.names, copied.lines
+        layout, lines = self.layout.only(_COPIED_TO_RESPONSE), self._lines_of(_COPIED_TO_RESPONSE)
         phrase = _NOT_IN_PHRASE.sub("?", reason) if reason else PHRASES.get(status, "Unknown")
-        response = Response(status, phrase, self.method, names, lines)
+        response = Response(status, phrase, self.method, layout, lines)
         response._identify_as(self)
-        if status > 100 and not self.to_tag and "to" in names:
+        if status > 100 and not self.to_tag and self.has("to"):
             response.to_tag = to_tag or new_token()
-            at = names.index("to")
+            at = layout.first["to"]
             lines[at] = f"{lines[at].rstrip(BLANKS)};tag={response.to_tag}"
-        elif status == 100 and "timestamp" in self.names:  # 8.2.6.1
+        elif status == 100 and self.has("timestamp"):  # 8.2.6.1
             response.add("Timestamp", self.get("timestamp") or "")
         for name, value in headers:
             response.add(name, value)
@@ -234,9 +259,9 @@ class Response(Message):
     __slots__ = ("reason", "status")
 
     def __init__(
-        self, status: int, reason: str, method: str, names: list[str], lines: list[str], body: bytes = b""
+        self, status: int, reason: str, method: str, layout: Layout, lines: list[str], body: bytes = b""
     ) -> None:
-        Message.__init__(self, method, names, lines, body)
+        Message.__init__(self, method, layout, lines, body)
         self.status = status
         self.reason = reason
 

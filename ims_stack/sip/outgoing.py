@@ -153,7 +153,7 @@ class Outgoing:
         self.flow = flow
         branch = MAGIC_COOKIE + (_ack_token(request) if request.method == "ACK" else new_token())
         request.push("Via", f"{flow.listener.via};branch={branch};rport")
-        if flow.reliable and "content-length" not in request.names:
+        if flow.reliable and not request.has("content-length"):
             request.add("Content-Length", str(len(request.body)))  # RFC 3261 16.6, step 9
         if request.method == "ACK":
             flow.send(request.to_bytes())

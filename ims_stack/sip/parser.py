@@ -7,10 +7,12 @@ import re
 import sys
 from typing import Final, NamedTuple
 
+from ims_stack.memo import remember
 from ims_stack.sip.errors import SipError, excerpt
 from ims_stack.sip.fields import tag_in
-from ims_stack.sip.grammar import BLANKS, TOKEN, number
-from ims_stack.sip.message import Message, Request, Response
+from ims_stack.sip.grammar import TOKEN, number
+from ims_stack.sip.layout import Layout, layout_of
+from ims_stack.sip.message import Message, Request, Response, value_of
 from ims_stack.sip.uri import parse_uri
 
 KNOWN_METHODS: Final = frozenset(
@@ -47,21 +49,19 @@ _REQUEST_LINE: Final = re.compile(rf"({TOKEN}) ([^ ]+) SIP/([0-9]+\.[0-9]+)", re
 _STATUS_LINE: Final = re.compile(r"SIP/2\.0 ([1-6][0-9][0-9])(?: (.*))?", re.IGNORECASE)
 _NAME: Final = re.compile(rf"({TOKEN})[ \t]*:")
 _CSEQ: Final = re.compile(rf"0*([0-9]{{1,10}})[ \t]+({TOKEN})")
-# Call-ID, To, From and CSeq as nearly every peer writes them, read in one go.
-_PLAIN_ADDRESS: Final = r'[^:]+: (?:"[^"\\\n]{0,255}" ?)?<[^<> \t\n]{1,2000}>(?:;tag=([A-Za-z0-9._-]{1,255}))?'
-_PLAIN_IDENTITY: Final = re.compile(
-    rf"[^:]+: ([!-~]+)\n{_PLAIN_ADDRESS}\n{_PLAIN_ADDRESS}\n[^:]+: ([0-9]{{1,9}}) ([A-Z]+)"
-)
 _LINE_END: Final = re.compile(r"\r?\n")
 _HEAD_END: Final = re.compile(rb"\r?\n\r?\n")
 
-# Spellings already seen, up to and with the colon. Bounded, since peers choose them.
-_spellings: Final[dict[str, str]] = {}
-_MAX_SPELLINGS: Final = 2000
+_MAX_GUESSES: Final = 4
 _LONGEST_SPELLING: Final = 48
-_orders: Final[dict[tuple[str, ...], tuple[int, int, int, int]]] = {}
-_MAX_ORDERS: Final = 512
-_LONGEST_ORDER: Final = 48
+
+# What lines have been found to mean. One that is at fault is not kept.
+_names: Final[dict[str, str]] = {}
+_status_lines: Final[dict[str, tuple[int, str]]] = {}
+_request_lines: Final[dict[str, tuple[str, str]]] = {}
+_tags: Final[dict[str, str]] = {}
+_cseqs: Final[dict[str, tuple[int, str]]] = {}
+_lengths: Final[dict[str, int]] = {}
 
 
 class ParseLimits(NamedTuple):
@@ -80,41 +80,76 @@ class ParseError(SipError):
         self.request = request
 
 
+class _Form:
+    """How a message's header lines begin, and what follows from that alone."""
+
+    __slots__ = ("call_id_at", "cseq_at", "fault", "from_at", "layout", "length_at", "spellings", "to_at")
+
+    def __init__(self, names: list[str], spellings: list[str]) -> None:
+        self.spellings = spellings
+        """Each line up to and with its colon."""
+        self.layout: Layout = layout_of(tuple(names))
+        first = self.layout.first
+        self.call_id_at, self.cseq_at = first.get("call-id", -1), first.get("cseq", -1)
+        self.from_at, self.to_at = first.get("from", -1), first.get("to", -1)
+        self.length_at = first.get("content-length", -1)
+        self.fault = ""
+        if missing := [name.title() for name in _REQUIRED if name not in first]:
+            self.fault = f"the message lacks {', '.join(missing)}"
+        elif doubled := [name.title() for name in _SINGLE if name in self.layout.repeated]:
+            self.fault = f"the message has more than one {doubled[0]}"
+
+    def fits(self, lines: list[str]) -> bool:
+        for line, spelling in zip(lines, self.spellings):  # noqa: B905, SIM110
+            if not line.startswith(spelling):
+                return False
+        return True
+
+
+_guesses: Final[dict[int, list[_Form]]] = {}
+"""The latest forms with each number of lines. Checking a guess costs far less than naming the lines."""
+
+
 def parse(data: bytes, limits: ParseLimits = DEFAULT_LIMITS) -> Request | Response:
     """Read one whole message, or raise ParseError. Bytes after its Content-Length are ignored (RFC 3261 18.3)."""
-    head, blank, body = data.partition(b"\r\n\r\n")
-    text = head.decode("latin-1")
-    lines = text.split("\r\n")
-    fault = ""
-    if not (blank and lines[0] and text.count("\n") == text.count("\r") == len(lines) - 1):
+    text = data.decode("latin-1")
+    end = text.find("\r\n\r\n")
+    lines = text[:end].split("\r\n")
+    body, fault = data[end + 4 :], ""
+    unbroken = "".join(lines)
+    if end < 0 or not lines[0] or "\n" in unbroken or "\r" in unbroken:
         lines, body, fault = _split_leniently(data)
     start = lines.pop(0)
-    names = [_spellings.get(line[: line.find(":") + 1], "") for line in lines]
-    if "" in names:
-        names, lines, bad_line = _name_and_unfold(lines)
+    form = _guess(lines)
+    if form is None:
+        form, lines, bad_line = _name_and_unfold(lines)
         fault = fault or bad_line
 
     message: Request | Response
-    if start[:4].upper() == "SIP/":
-        status = _STATUS_LINE.fullmatch(start)
-        if status is None:
-            raise ParseError(400, f"the status line {excerpt(start)} is malformed", None)
-        message = Response(int(status[1]), status[2] or "", "", names, lines, body)
+    request_line = _request_lines.get(start)
+    if request_line is not None:
+        message = Request(request_line[0], request_line[1], form.layout, lines, body)
+    elif start.startswith("SIP/") or start[:4].upper() == "SIP/":
+        status, reason = _status_lines.get(start) or _read_status_line(start)
+        message = Response(status, reason, "", form.layout, lines, body)
     else:
-        message = Request(start.partition(" ")[0], "", names, lines, body)
+        message = Request(start.partition(" ")[0], "", form.layout, lines, body)
     try:
         if len(data) > limits.size:
             raise SipError(513, f"the message has {len(data)} bytes, and the limit is {limits.size}")
-        if len(names) > limits.headers:
-            raise SipError(513, f"the message has {len(names)} headers, and the limit is {limits.headers}")
+        if len(lines) > limits.headers:
+            raise SipError(513, f"the message has {len(lines)} headers, and the limit is {limits.headers}")
         if len(data) - len(body) > MAX_SEPARATORS:
             _check_separators(data, len(data) - len(body))
         if fault:
             raise SipError(400, fault)
-        if isinstance(message, Request):
+        if request_line is None and isinstance(message, Request):
             _read_request_line(message, start)
-        _identify(message)
-        _cut_body(message)
+        if form.fault:
+            raise SipError(400, form.fault)
+        _identify(message, form)
+        if form.length_at >= 0:
+            _cut_body(message, lines[form.length_at])
     except SipError as error:
         raise ParseError(error.status, error.cause, _salvaged(message)) from None
     return message
@@ -147,25 +182,53 @@ def _split_leniently(data: bytes) -> tuple[list[str], bytes, str]:
     return lines, rest[0], ""
 
 
-def _name_and_unfold(physical: list[str]) -> tuple[list[str], list[str], str]:
+def _guess(lines: list[str]) -> _Form | None:
+    forms = _guesses.get(len(lines))
+    if forms is not None:
+        for form in forms:
+            if form.fits(lines):
+                return form
+    return None
+
+
+def _name_and_unfold(physical: list[str]) -> tuple[_Form, list[str], str]:
     names: list[str] = []
-    groups: list[list[str]] = []
+    spellings: list[str] = []
+    lines: list[str] = []
+    folds: dict[int, list[str]] = {}
     fault = ""
     for line in physical:
-        if line[:1] in (" ", "\t") and groups:
-            groups[-1].append(line)
-            continue
-        match = _NAME.match(line)
-        if match is None:
+        spelling = line[: line.find(":") + 1]
+        name = _names.get(spelling) or _name_in(spelling)
+        if name:
+            names.append(name)
+            spellings.append(spelling)
+            lines.append(line)
+        elif line[:1] in (" ", "\t") and lines:
+            folds.setdefault(len(lines) - 1, [lines[-1]]).append(line)
+        else:
             fault = fault or f"the line {excerpt(line)} is not a header"
-            continue
-        name = match[1].lower()
-        name = _COMPACT.get(name, name)
-        if len(_spellings) < _MAX_SPELLINGS and len(match[0]) <= _LONGEST_SPELLING:
-            name = _spellings[match[0]] = sys.intern(name)
-        names.append(name)
-        groups.append([line])
-    return names, ["\r\n".join(group) for group in groups], fault
+    for at, group in folds.items():
+        lines[at] = "\r\n".join(group)
+    form = _Form(names, spellings)
+    if len(lines) == len(physical) and form.layout.shared and all(len(each) <= _LONGEST_SPELLING for each in spellings):
+        _guesses[len(lines)] = [form, *_guesses.get(len(lines), ())][:_MAX_GUESSES]
+    return form, lines, fault
+
+
+def _name_in(spelling: str) -> str:
+    match = _NAME.fullmatch(spelling)
+    if match is None:
+        return ""
+    name = match[1].lower()
+    return remember(_names, spelling, sys.intern(_COMPACT.get(name, name)))
+
+
+def _read_status_line(line: str) -> tuple[int, str]:
+    match = _STATUS_LINE.fullmatch(line)
+    if match is None:
+        raise ParseError(400, f"the status line {excerpt(line)} is malformed", None)
+    return remember(_status_lines, line, (int(match[1]), match[2] or ""))
 
 
 def _read_request_line(request: Request, line: str) -> None:
@@ -177,17 +240,17 @@ def _read_request_line(request: Request, line: str) -> None:
     request.uri = match[2]
     if parse_uri(request.uri).headers:
         raise SipError(400, "a Request-URI may not carry headers")  # RFC 3261 19.1.1
+    remember(_request_lines, line, (request.method, request.uri))
 
 
-def _identify(message: Message) -> None:
-    names, lines = message.names, message.lines
-    call_id_at, to_at, from_at, cseq_at = _places(tuple(names))
-    plain = _PLAIN_IDENTITY.fullmatch(f"{lines[call_id_at]}\n{lines[to_at]}\n{lines[from_at]}\n{lines[cseq_at]}")
-    if plain is None:
-        method = _identify_generally(message)
-    else:
-        message.call_id, message.to_tag, message.from_tag, cseq, method = plain.groups("")
-        message.cseq = int(cseq)
+def _identify(message: Message, form: _Form) -> None:
+    lines = message.lines
+    message.call_id = value_of(lines[form.call_id_at])
+    if not message.call_id:
+        raise SipError(400, "the Call-ID is empty")
+    message.to_tag = _tag_of(lines[form.to_at])
+    message.from_tag = _tag_of(lines[form.from_at])
+    message.cseq, method = _cseqs.get(lines[form.cseq_at]) or _read_cseq(lines[form.cseq_at])
     if not message.method:
         message.method = method
     elif message.method != method:
@@ -195,46 +258,27 @@ def _identify(message: Message) -> None:
         raise SipError(status, f"the CSeq names {excerpt(method)}, but the request is {excerpt(message.method)}")
 
 
-def _places(names: tuple[str, ...]) -> tuple[int, int, int, int]:
-    """Where Call-ID, To, From and CSeq stand. A peer sends the same few orders of headers again and again."""
-    places = _orders.get(names)
-    if places is not None:
-        return places
-    if missing := ", ".join(name.title() for name in _REQUIRED if name not in names):
-        raise SipError(400, f"the message lacks {missing}")
-    for name in _SINGLE:
-        if names.count(name) > 1:
-            raise SipError(400, f"the message has more than one {name.title()}")
-    places = names.index("call-id"), names.index("to"), names.index("from"), names.index("cseq")
-    if len(names) <= _LONGEST_ORDER and max(map(len, names)) <= _LONGEST_SPELLING:
-        if len(_orders) >= _MAX_ORDERS:
-            _orders.clear()
-        _orders[names] = places
-    return places
+def _tag_of(line: str) -> str:
+    tag = _tags.get(line)
+    return remember(_tags, line, tag_in(value_of(line))) if tag is None else tag
 
 
-def _identify_generally(message: Message) -> str:
-    """Returns the method in the CSeq."""
-    message.call_id = message.get("call-id") or ""
-    if not message.call_id:
-        raise SipError(400, "the Call-ID is empty")
-    message.to_tag = tag_in(message.get("to") or "")
-    message.from_tag = tag_in(message.get("from") or "")
-    value = message.get("cseq") or ""
+def _read_cseq(line: str) -> tuple[int, str]:
+    value = value_of(line)
     cseq = _CSEQ.fullmatch(value)
     if cseq is None or int(cseq[1]) >= 2**32:
         raise SipError(400, f"the CSeq {excerpt(value)} is malformed or out of range")
-    message.cseq = int(cseq[1])
-    return cseq[2]
+    return remember(_cseqs, line, (int(cseq[1]), cseq[2]))
 
 
-def _cut_body(message: Message) -> None:
-    value = message.get("content-length")
-    if value is None or value == str(len(message.body)):
-        return
-    length = number(value.strip(BLANKS))
+def _cut_body(message: Message, line: str) -> None:
+    length = _lengths.get(line)
     if length is None:
-        raise SipError(400, f"the Content-Length {excerpt(value)} is not a length")
+        length = number(value_of(line))
+        if length is None:
+            raise SipError(400, f"the Content-Length {excerpt(value_of(line))} is not a length")
+        remember(_lengths, line, length)
     if length > len(message.body):
         raise SipError(400, f"the Content-Length is {length}, but the body has {len(message.body)} bytes")
-    message.body = message.body[:length]
+    if length < len(message.body):
+        message.body = message.body[:length]

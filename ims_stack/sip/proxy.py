@@ -47,7 +47,7 @@ class Proxy:
         if uri.scheme not in _SCHEMES:
             raise SipError(416, f"the scheme {excerpt(uri.scheme)} is not one of {', '.join(_SCHEMES)}")
         _count_hop(request)
-        if "proxy-require" in request.names:
+        if request.has("proxy-require"):
             unknown = ", ".join(tag for tag in request.items("proxy-require") if tag.lower() not in extensions)
             if unknown:
                 raise SipError(420, f"this proxy does not offer {excerpt(unknown)}", (("Unsupported", unknown),))
@@ -177,12 +177,12 @@ class Relay:
 
     def branch_responded(self, branch: Branch, response: Response, source: Flow | None) -> None:
         status = response.status
-        if "via" not in response.names:  # 16.7, step 3: it was meant for us
+        if not response.has("via"):  # 16.7, step 3: it was meant for us
             if status < 200 or branch not in self._pending:
                 return
             response = self.transaction.request.refusal(SipError(502, f"the {status} from {source} had lost its Via"))
             status, source = 502, None
-        if self.transaction.flow.reliable and "content-length" not in response.names:
+        if self.transaction.flow.reliable and not response.has("content-length"):
             response.add("Content-Length", str(len(response.body)))  # A datagram may do without.
         if status < 200:
             if status > 100 and not self._accepted:

@@ -15,6 +15,7 @@ from ims_stack.sip.message import Message, Response
 INDICATOR: Final = "g.3gpp.priority-share"
 FEATURE_CAPS: Final = f"*;+{INDICATOR}"
 
+_USUAL_LINE: Final = f"Feature-Caps: {FEATURE_CAPS}"
 _OURS: Final = re.compile(r"[ \t]*\+g\.3gpp\.priority-shar(?:e|ing)[ \t]*(?:=|\Z)", re.IGNORECASE)
 # What a lenient reader could take for it: the name with anything around it but more of a name.
 _LIKE_OURS: Final = re.compile(r"(?<![a-z0-9.-])g\.3gpp\.priority-shar(?:e|ing)(?![a-z0-9.!'%_-])", re.IGNORECASE)
@@ -49,19 +50,19 @@ def read(message: Message) -> Signal:
 
 def take(message: Message) -> Signal:
     """Read both forms and remove them. Every other indicator stays as it was."""
-    names = message.names
     signal = SILENT
-    if names.count("feature-caps") == 1 and message.get("feature-caps") == FEATURE_CAPS:
+    line = message.line("feature-caps")
+    if line == _USUAL_LINE and "feature-caps" not in message.layout.repeated:
         message.remove("feature-caps")
         signal = _INDICATED
-    elif "feature-caps" in names:
+    elif line is not None:
         for at in message.indexes("feature-caps"):
             found, kept = _without_indicator(message.value_at(at))
             if kept is not None:
                 message.rewrite(at, kept)
             if found:
                 signal = _INDICATED
-    if "priority-share" in names:
+    if message.has("priority-share"):
         signal = Signal(signal.indicator, _header(message))
         message.remove("priority-share")
     return signal

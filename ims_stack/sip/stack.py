@@ -203,7 +203,7 @@ class SipStack:
         self._refuse_statelessly(message if isinstance(message, Request) else None, source, error)
 
     def _refuse_statelessly(self, request: Request | None, source: Flow, error: SipError) -> None:
-        if request is None or request.method == "ACK" or "via" not in request.names:
+        if request is None or request.method == "ACK" or not request.has("via"):
             call_id = "" if request is None else request.call_id
             self.report("dropped", f"dropped a message from {source}: {error.cause}", level="warning", call_id=call_id)
             return
@@ -240,7 +240,7 @@ def _way_back(via: Via, source: Flow) -> Flow:
 
 def _note_source(request: Request, via: Via, source: Flow) -> None:
     """RFC 3261 18.2.1 and RFC 3581 section 4."""
-    at = request.names.index("via")
+    at = request.layout.first["via"]
     line = request.lines[at]
     if via.rport and line.endswith(f";branch={via.branch};rport") and line.count(";") == 2 and "," not in line:
         request.lines[at] = f"{line}={source.port};received={source.host}"  # the usual spelling

@@ -138,7 +138,7 @@ class Scscf:
         if left:
             response.add("Service-Route", f"<{self.uri('orig')};lr>")
             response.add("P-Associated-URI", f"<{_public(identity)}>")
-        if "contact" not in request.names:  # A query changes nothing, so the AS is not told.
+        if not request.has("contact"):  # A query changes nothing, so the AS is not told.
             transaction.respond(response)
             return
         expires = max((seconds for _, seconds in left), default=0)
@@ -151,7 +151,7 @@ class Scscf:
         request = transaction.request
         identity = _caller(request)
         request.remove("p-preferred-identity")
-        if "p-asserted-identity" not in request.names:
+        if not request.has("p-asserted-identity"):
             request.add("P-Asserted-Identity", f"<{_public(identity)}>")
         if service := request.first("p-preferred-service"):  # RFC 6050 5.1.2
             request.set("P-Asserted-Service", service)
@@ -178,7 +178,7 @@ class Scscf:
     def _vetted(self, forks: list[Fork], source: Flow) -> list[Fork]:
         """The MRFC believes our Resource-Priority, so it gets none but what comes straight from the AS."""
         for request, target in forks:
-            if "resource-priority" in request.names and not self._isc.is_server(source):
+            if request.has("resource-priority") and not self._isc.is_server(source):
                 route = request.first("route")
                 if self._is_mrfc(
                     target if isinstance(target, Uri) else uri_in(route) if route else parse_uri(request.uri)

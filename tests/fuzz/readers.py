@@ -65,7 +65,7 @@ def sip(data):
 def multipart(data):
     """The first line is the Content-Type."""
     kind, _, body = data.partition(b"\n")
-    message = Request("INVITE", "sip:a", [], [])
+    message = Request("INVITE", "sip:a")
     message.set_body(kind.decode("latin-1"), body)
     with contextlib.suppress(SipError):
         assert all(part.content in body for part in parts_of(message))

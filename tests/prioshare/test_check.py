@@ -5,6 +5,7 @@ from xml.etree.ElementTree import fromstring
 import pytest
 from twisted.internet.defer import CancelledError, Deferred
 
+from ims_stack.sip.layout import layout_of
 from ims_stack.sip.parser import parse
 from prioshare.check import output
 from prioshare.check.cases import CASES
@@ -128,7 +129,7 @@ def rewriting(change, when=lambda message, session: True):
     def edit(message, session, to_user):
         if to_user and session.shares and when(message, session):
             message.lines[:] = [change(line) for line in message.lines]
-            message.names[:] = [line.partition(":")[0].lower() for line in message.lines]
+            message.layout = layout_of(tuple(line.partition(":")[0].lower() for line in message.lines))
 
     return {"edit": edit}
 
