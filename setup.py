@@ -15,13 +15,14 @@ from setuptools.command.build_ext import build_ext
 # Their constants are marked Final, which spares compiled code a look-up at each use.
 # A class in these modules cannot be patched, nor have a subclass elsewhere unless it says so with `mypyc_attr`.
 CALL_PATH = {
-    "ims_stack": "events sdp timers",
-    "ims_stack/diameter": "avp base exchange message rx",
-    "ims_stack/sip": "body client_transaction fields finished grammar message outgoing parser priority proxy "
-    "server_transaction service_id sharing stack tokens transport uri",
+    "ims_stack": "address events memo sdp service timers trust",
+    "ims_stack/diameter": "avp base client exchange message node peer rx",
+    "ims_stack/sip": "body client_transaction fields finished flow grammar layout message outgoing parser "
+    "priority proxy server_transaction service_id sharing stack tokens transport udp uri",
     "pcscf": "authoriser bindings call context core crossing dialog exchange media n5_session negotiation "
     "overload overload_control overload_glance policy_session registration router rx_session screening "
     "sharing subscription terms usage",
+    "prioshare": "log_lines pacing",
 }
 CHOICE = os.environ.get("PRIOSHARE_COMPILE", "")
 
@@ -45,10 +46,14 @@ def extensions() -> list:
     try:
         from mypyc.build import mypycify
 
-        return mypycify([*flags, *paths], opt_level="2", debug_level="0", group_name="prioshare")
+        modules = mypycify([*flags, *paths], opt_level="2", debug_level="0", group_name="prioshare")
     except (Exception, SystemExit) as error:
         carry_on(f"mypyc failed ({error})")
         return []
+    for module in modules if os.name == "posix" else ():
+        # Otherwise each call from one of our functions to another goes through the linker's table.
+        module.extra_compile_args.append("-fvisibility=hidden")
+    return modules
 
 
 class AllOrNothing(build_ext):

@@ -12,10 +12,9 @@ import gc
 import sys
 import time
 
-from ims_stack import address
+from ims_stack import memo
 from ims_stack.diameter import base, rx
 from ims_stack.diameter.message import encode
-from ims_stack.sip import uri
 from ims_stack.sip.parser import ParseError, parse
 from tests.fuzz.nodes import watched_network
 from tests.pcscf.rig import CORE_ROUTE, CORE_SDP, UE_SDP, Rig
@@ -113,8 +112,7 @@ WAYS = ("INVITE from the UE", "INVITE from the core", "REGISTER", "200 to INVITE
 
 
 def timed(action, *args):
-    address._ip_of.cache_clear()  # A sender can always choose what is not in the caches.
-    uri._cached.cache_clear()
+    memo.forget_all()  # A sender can always choose what is not in the caches.
     began = time.process_time()
     action(*args)
     return (time.process_time() - began) * 1000

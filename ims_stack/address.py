@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import ipaddress
 import re
-from functools import lru_cache
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
-_HOST_PORT = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9_.-]+))(?::([0-9]{1,5}))?")
-_LONGEST_IP = 64  # with a zone. Peers choose the hosts, so nothing longer may enter the cache.
+from ims_stack.memo import new_table, remember
+
+_HOST_PORT: Final = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([A-Za-z0-9_.-]+))(?::([0-9]{1,5}))?")
+_USUAL_IPV4: Final = re.compile(r"\.".join(["(?:25[0-5]|2[0-4][0-9]|1[0-9][0-9]|[1-9]?[0-9])"] * 4))
+_LONGEST_IP: Final = 64  # with a zone
+
+_ips: Final[dict[str, str]] = new_table()
 
 
 class Address(NamedTuple):
@@ -41,15 +45,19 @@ def bracketed(host: str) -> str:
 
 def ip_of(host: str) -> str | None:
     """The usual spelling of an IP address, or None if the host is not one."""
-    return _ip_of(host) if len(host) <= _LONGEST_IP else None
+    ip = _ips.get(host)
+    if ip is None and len(host) <= _LONGEST_IP:
+        ip = remember(_ips, host, _spelt(host))
+    return ip or None
 
 
-@lru_cache(maxsize=4096)
-def _ip_of(host: str) -> str | None:
+def _spelt(host: str) -> str:
+    if ":" not in host:
+        return host if _USUAL_IPV4.fullmatch(host) else ""
     try:
-        return str(ipaddress.ip_address(host))
+        return str(ipaddress.IPv6Address(host))
     except ValueError:
-        return None
+        return ""
 
 
 def is_loopback(host: str) -> bool:

@@ -57,6 +57,10 @@ class Reporter:
     def __call__(
         self, kind: str, text: str, *, level: Level = "info", call_id: str = "", session: str = "", **details: object
     ) -> None:
+        self.emit(kind, text, level, call_id, session, details)
+
+    def emit(self, kind: str, text: str, level: Level, call_id: str, session: str, details: dict[str, object]) -> None:
+        """The same with no keywords, which are slow for what every call reports."""
         event = Event(self._now(), self.node, kind, text, level, call_id, session, details)
         for listener in self._listeners:
             listener(event)

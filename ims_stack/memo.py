@@ -2,12 +2,25 @@
 
 from __future__ import annotations
 
-from typing import Final, TypeVar
+from typing import Any, Final, TypeVar
 
 V = TypeVar("V")
 
 MAX_ENTRIES: Final = 1024
 LONGEST_KEY: Final = 256
+
+_tables: Final[list[dict[str, Any]]] = []
+
+
+def new_table() -> dict[str, Any]:
+    _tables.append({})
+    return _tables[-1]
+
+
+def forget_all() -> None:
+    """For measuring what a reading costs the first time."""
+    for table in _tables:
+        table.clear()
 
 
 def remember(table: dict[str, V], text: str, meaning: V) -> V:

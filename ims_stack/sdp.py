@@ -6,6 +6,7 @@ import re
 from typing import Final
 
 from ims_stack.address import ip_of
+from ims_stack.memo import new_table, remember
 
 MAX_MEDIA_LINES: Final = 32
 
@@ -63,6 +64,66 @@ class Media:
         return self.kind == "application" and self.formats.upper() in ("MCPTT", "MCVIDEO")
 
 
+class _Line:
+    """One line, read. This kind says nothing that we need."""
+
+    def add_to(self, media: Media) -> None:
+        pass
+
+
+class _Kept(_Line):
+    def __init__(self, text: str) -> None:
+        self.text = text
+
+    def add_to(self, media: Media) -> None:
+        media.lines.append(self.text)
+
+
+class _Direction(_Kept):
+    def add_to(self, media: Media) -> None:
+        media.direction = self.text
+
+
+class _Connection(_Kept):
+    def add_to(self, media: Media) -> None:
+        media.address = self.text
+
+
+class _Bandwidth(_Line):
+    def __init__(self, name: str, value: int) -> None:
+        self.name, self.value = name, value
+
+    def add_to(self, media: Media) -> None:
+        media.bandwidths[self.name] = self.value
+
+
+class _Rtcp(_Kept):
+    def add_to(self, media: Media) -> None:
+        media.lines.append(self.text)
+        if self.text == "a=rtcp-mux":
+            media.rtcp_mux = True
+        elif (rtcp := _RTCP.fullmatch(self.text)) and 0 < int(rtcp[1]) <= 65535:  # RFC 3605
+            media.rtcp_port = int(rtcp[1])
+            media.rtcp_address = rtcp[2]
+
+
+class _Section(_Kept):
+    def __init__(self, text: str) -> None:
+        super().__init__(text)
+        match = _MEDIA.fullmatch(text)
+        if match is None or int(match[2]) > 65535 or "\r" in text or "\0" in text:
+            raise SdpError(f"the SDP media line {text[:60]!a} is malformed")
+        kind, port, protocol, formats = match.groups("")
+        self.kind: str = kind.lower()
+        self.port = int(port)
+        self.protocol: str = protocol.upper()
+        self.formats: str = formats
+
+
+_IGNORED: Final = _Line()
+_lines: Final[dict[str, _Line]] = new_table()
+
+
 def parse_sdp(body: bytes) -> list[Media]:
     """The media sections of a description, or SdpError. Lines may end in CRLF or LF."""
     lines = body.decode("latin-1").strip(" \t\r\n").split("\n")
@@ -71,25 +132,15 @@ def parse_sdp(body: bytes) -> list[Media]:
     session = current = Media("", 0, "", "", None, "sendrecv")
     sections: list[Media] = []
     for raw in lines:
-        line = raw.rstrip(" \t\r")
-        kind = line[:2]
-        if kind == "a=":
-            _read_attribute(current, line)
-        elif kind == "b=":
-            if bandwidth := _BANDWIDTH.fullmatch(line):
-                current.bandwidths[bandwidth[1].upper()] = int(bandwidth[2])
-            else:
-                current.lines.append(line)
-        elif kind == "c=":
-            connection = _CONNECTION.fullmatch(line)
-            if connection is None:
-                raise SdpError(f"the SDP line {line[:60]!a} is not an IPv4 or IPv6 connection")
-            current.address = connection[1]
-        elif kind == "m=":
+        line = _lines.get(raw)
+        if line is None:
+            line = _IGNORED if raw.startswith("o=") else remember(_lines, raw, _read(raw.rstrip(" \t\r")))
+        if isinstance(line, _Section):
             if len(sections) == MAX_MEDIA_LINES:
                 raise SdpError(f"the SDP has more than {MAX_MEDIA_LINES} media lines")
-            current = _begin_section(line, session)
+            current = Media(line.kind, line.port, line.protocol, line.formats, session.address, session.direction)
             sections.append(current)
+        line.add_to(current)
     # Only now, since reading an address is dear and a line may be repeated without end.
     shared = _usable(session.address)
     for section in sections:
@@ -103,26 +154,19 @@ def parse_sdp(body: bytes) -> list[Media]:
     return sections
 
 
-def _begin_section(line: str, session: Media) -> Media:
-    match = _MEDIA.fullmatch(line)
-    if match is None or int(match[2]) > 65535 or "\r" in line or "\0" in line:
-        raise SdpError(f"the SDP media line {line[:60]!a} is malformed")
-    media = Media(match[1].lower(), int(match[2]), match[3].upper(), match[4] or "", session.address, session.direction)
-    media.lines.append(line)
-    return media
-
-
-def _read_attribute(media: Media, line: str) -> None:
-    if line in _DIRECTIONS:
-        media.direction = line[2:]
-        return
-    media.lines.append(line)
-    if line.startswith("a=rtcp"):
-        if line == "a=rtcp-mux":
-            media.rtcp_mux = True
-        elif (rtcp := _RTCP.fullmatch(line)) and 0 < int(rtcp[1]) <= 65535:  # RFC 3605
-            media.rtcp_port = int(rtcp[1])
-            media.rtcp_address = rtcp[2]
+def _read(line: str) -> _Line:
+    kind = line[:2]
+    if kind == "a=":
+        return _Direction(line[2:]) if line in _DIRECTIONS else _Rtcp(line) if line[:6] == "a=rtcp" else _Kept(line)
+    if kind == "b=":
+        bandwidth = _BANDWIDTH.fullmatch(line)
+        return _Bandwidth(bandwidth[1].upper(), int(bandwidth[2])) if bandwidth else _Kept(line)
+    if kind == "c=":
+        connection = _CONNECTION.fullmatch(line)
+        if connection is None:
+            raise SdpError(f"the SDP line {line[:60]!a} is not an IPv4 or IPv6 connection")
+        return _Connection(connection[1])
+    return _Section(line) if kind == "m=" else _IGNORED
 
 
 def _usable(host: str | None) -> str | None:

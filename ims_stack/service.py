@@ -7,9 +7,9 @@ Enum values are those of Rx.
 from __future__ import annotations
 
 from enum import IntEnum, IntFlag
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
-MCPTT_ICSI = "urn:urn-7:3gpp-service.ims.icsi.mcptt"
+MCPTT_ICSI: Final = "urn:urn-7:3gpp-service.ims.icsi.mcptt"
 
 
 class MediaType(IntEnum):
@@ -87,12 +87,6 @@ class MediaComponent(NamedTuple):
     vulnerable: bool | None = None
     application: str | None = None
 
-    def on_terms(
-        self, sharing: bool | None, priority: int | None, capable: bool | None, vulnerable: bool | None
-    ) -> MediaComponent:
-        """As `_replace`, which is too slow for every call."""
-        return tuple.__new__(MediaComponent, (*self[:-5], sharing, priority, capable, vulnerable, self.application))
-
 
 class ServiceInfo(NamedTuple):
     ue_address: str | None = None
@@ -111,3 +105,60 @@ class ServiceInfo(NamedTuple):
     forked: bool = False
     """The components add to those of other early dialogs, where otherwise they replace them."""
     preliminary: bool = False
+
+
+# Each call makes some twenty of these values, and their own constructors and `_replace` cost four times as much.
+_new: Final = tuple.__new__
+
+
+def new_flow(number: int, filters: tuple[str, ...], status: FlowStatus | None, usage: FlowUsage | None) -> SubComponent:
+    return _new(SubComponent, (number, filters, status, usage, None, None))
+
+
+def new_component(
+    number: int,
+    media_type: MediaType,
+    status: FlowStatus,
+    flows: tuple[SubComponent, ...],
+    rates: tuple[int | None, int | None, int | None, int | None],
+    codec_data: tuple[str, ...],
+) -> MediaComponent:
+    """`rates` are uplink, downlink, RS and RR."""
+    uplink, downlink, rs, rr = rates
+    fields = (number, media_type, status, flows, uplink, downlink, rs, rr, codec_data, None, None, None, None, None)
+    return _new(MediaComponent, fields)
+
+
+def on_terms(
+    component: MediaComponent, sharing: bool | None, priority: int | None, capable: bool | None, vulnerable: bool | None
+) -> MediaComponent:
+    return _new(MediaComponent, component[:9] + (sharing, priority, capable, vulnerable, component.application))  # noqa: RUF005
+
+
+def on_leg(
+    leg: ServiceInfo,
+    components: tuple[MediaComponent, ...],
+    application: str | None,
+    priority: int | None,
+    mcptt_id: str | None,
+    mps_id: str | None,
+    control: PreemptionControl | None,
+    preliminary: bool,
+) -> ServiceInfo:
+    """`leg` holds what is fixed for the call."""
+    address, subscriber, urn, charging_id = leg.ue_address, leg.subscriber, leg.service_urn, leg.charging_id
+    fields = (
+        address,
+        components,
+        subscriber,
+        application,
+        priority,
+        mcptt_id,
+        mps_id,
+        urn,
+        control,
+        charging_id,
+        False,
+        preliminary,
+    )
+    return _new(ServiceInfo, fields)

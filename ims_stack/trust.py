@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import ipaddress
 from collections.abc import Iterable
-from typing import Annotated, NamedTuple
+from typing import Annotated, Final, NamedTuple
 
 from ims_stack.address import Address, ip_of, is_loopback
 from ims_stack.settings import AS_TEXT, from_text
+
+_MAX_REMEMBERED: Final = 10_000
 
 
 class Source(NamedTuple):
@@ -47,8 +49,6 @@ TrustedSource = Annotated[Source, from_text(Source, Source.parse), AS_TEXT]
 class SourceList:
     """Answers for a host that it has seen from a table of bounded size."""
 
-    _MAX_REMEMBERED = 10_000
-
     def __init__(self, sources: Iterable[Source]) -> None:
         self._sources = tuple(sources)
         self._ports: dict[str, frozenset[int | None]] = {}
@@ -56,7 +56,7 @@ class SourceList:
     def includes(self, host: str, port: int) -> bool:
         ports = self._ports.get(host)
         if ports is None:
-            if len(self._ports) >= self._MAX_REMEMBERED:
+            if len(self._ports) >= _MAX_REMEMBERED:
                 self._ports.clear()
             address = ipaddress.ip_address(host)
             ports = self._ports[host] = frozenset(each.port for each in self._sources if address in each.network)

@@ -37,7 +37,7 @@ def stand_behind(balancers: tuple[Source, ...], listeners: list[Listener]) -> No
                 "must be UDP and advertise the balancer's IP address and port"
             )
         link = _Link(SourceList(balancers), listener)
-        listener.write, listener.unwrap = link.write, link.unwrap
+        listener.datagrams.write, listener.datagrams.unwrap = link.write, link.unwrap
 
 
 class _Link:
@@ -45,7 +45,7 @@ class _Link:
         host, port = listener.bound
         self._balancers = balancers
         self._report = listener.report
-        self._write: Callable[[bytes, Peer], object] = listener.write
+        self._write: Callable[[bytes, Peer], object] = listener.datagrams.write
         self._balancer: Peer = (listener.advertised.host, listener.advertised.port)
         self._ourselves: Peer = (WILDCARDS.get(host, host), port)
 

@@ -121,17 +121,9 @@ class Call(Usage):
         return sharing.reason if self.context.settings.priority_sharing else "pcscf.priority_sharing is off"
 
     def report(self, kind: str, text: str, level: Level = "info", **details: object) -> None:
-        self.context.report(
-            kind,
-            text,
-            level=level,
-            call_id=self.call_id,
-            session=self.authoriser.session_id,
-            user=self.user,
-            ue=self.authoriser.leg.ue_address,
-            originating=self.originating,
-            **details,
-        )
+        details["user"], details["ue"] = self.user, self.authoriser.leg.ue_address
+        details["originating"] = self.originating
+        self.context.report.emit(kind, text, level, self.call_id, self.authoriser.session_id, details)
 
     def confirm(self, dialog: CallDialog) -> None:
         """The dialog's 2xx has gone on, so the other early dialogs are over."""

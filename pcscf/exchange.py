@@ -341,5 +341,5 @@ class InDialog(Exchange):
         if method in _REFRESHES and self._made is not self._before:
             terms = terms.undone(self._before, self._made, method)
         if signal is not None:
-            terms = terms._replace(sharing=terms.sharing.after(response, signal))
+            terms = terms.with_sharing(terms.sharing.after(response, signal))
         go_back(call, dialog, terms)

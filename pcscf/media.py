@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import ipaddress
-from functools import lru_cache
-from itertools import zip_longest
 from typing import Final
 
 from ims_stack.sdp import Media
-from ims_stack.service import FlowStatus, FlowUsage, MediaComponent, MediaType, SubComponent
+from ims_stack.service import FlowStatus, FlowUsage, MediaComponent, MediaType, SubComponent, new_component, new_flow
 
 Components = tuple[MediaComponent, ...]
 
@@ -30,16 +28,17 @@ def components_of(
     offer: list[Media], answer: list[Media], ue_offered: bool, previous: Components, floor_control: str
 ) -> Components:
     """`previous` is the dialog's last result, which is returned as it is if nothing has changed."""
-    earlier = {component.number: component for component in previous}
     components = []
-    for number, (offered, answered) in enumerate(zip_longest(offer, answer[: len(offer)]), 1):
+    for at, offered in enumerate(offer):
+        number, answered = at + 1, answer[at] if at < len(answer) else None
         media_type = _media_type(offered, floor_control)
         if media_type is None:
             continue
         if answered is None or not (offered.port and answered.port):
             components.append(MediaComponent(number, media_type, FlowStatus.REMOVED))
         else:
-            components.append(_component(number, media_type, offered, answered, ue_offered, earlier.get(number)))
+            earlier = next((each for each in previous if each.number == number), None)
+            components.append(_component(number, media_type, offered, answered, ue_offered, earlier))
     return previous if _same(components, previous) else tuple(components)
 
 
@@ -61,7 +60,10 @@ def asked_for(offer: list[Media], ue_offered: bool, previous: Components, floor_
 
 def fingerprint(description: list[Media]) -> int:
     """Equal for two descriptions that ask for the same."""
-    return hash(tuple((each.address, each.direction, *each.bandwidths.items(), *each.lines) for each in description))
+    result = 0
+    for each in description:
+        result = hash((result, each.address, each.direction, tuple(each.bandwidths.items()), tuple(each.lines)))
+    return result
 
 
 def _media_type(media: Media, floor_control: str) -> MediaType | None:
@@ -73,23 +75,26 @@ def _same(new: list[MediaComponent], old: Components) -> bool:
     """Equal, but for which end made the offer."""
     if len(new) != len(old):
         return False
-    for one, other in zip(new, old, strict=True):
-        if _without_roles(one.codec_data) != _without_roles(other.codec_data):
+    for at, one in enumerate(new):
+        other = old[at]
+        if one[:8] != other[:8] or len(one.codec_data) != len(other.codec_data):
             return False
-        if one._replace(codec_data=other.codec_data) != other:
-            return False
+        for side, text in enumerate(one.codec_data):
+            if _without_role(text) != _without_role(other.codec_data[side]):
+                return False
     return True
 
 
-def _without_roles(codec_data: tuple[str, ...]) -> list[str]:
-    return [each.split("\n", 2)[2] for each in codec_data]
+def _without_role(codec_data: str) -> str:
+    return codec_data[codec_data.find("\nm=") :]
 
 
 def _component(
     number: int, media_type: MediaType, offer: Media, answer: Media, ue_offered: bool, earlier: MediaComponent | None
 ) -> MediaComponent:
     ue, far = (offer, answer) if ue_offered else (answer, offer)
-    rs, rr = (answer.bandwidths.get(name, offer.bandwidths.get(name)) for name in ("RS", "RR"))
+    rs = answer.bandwidths.get("RS", offer.bandwidths.get("RS"))
+    rr = answer.bandwidths.get("RR", offer.bandwidths.get("RR"))
     # Each end states what it wants to receive.
     uplink, downlink = _bits(far.bandwidths.get("AS")), _bits(ue.bandwidths.get("AS"))
     old_flows = earlier.flows if earlier is not None else ()
@@ -108,23 +113,20 @@ def _component(
         if old_main is None and ue.rtcp_port < ue.port:
             main_number = 2
         rtcp = _filters(17, ue.rtcp_address or ue.address, ue.rtcp_port, far.rtcp_address or far.address, far.rtcp_port)
-        flows = (
-            SubComponent(main_number, filters),
-            SubComponent(3 - main_number, rtcp, _ENABLED, _RTCP),
-        )
+        flows = (new_flow(main_number, filters, None, None), new_flow(3 - main_number, rtcp, _ENABLED, _RTCP))
     else:  # Reports and acknowledgements travel against the media, so this one flow is never gated.
         status = _ENABLED
-        flows = (SubComponent(main_number, filters),)
+        flows = (new_flow(main_number, filters, None, None),)
         if old_rtcp is not None:
             flows += (SubComponent(old_rtcp.number, None, FlowStatus.REMOVED, _RTCP),)
         if answer.is_rtp:
             uplink, downlink = _with_rtcp(uplink, rs, rr), _with_rtcp(downlink, rs, rr)
 
     ue_role, far_role = ("offer", "answer") if ue_offered else ("answer", "offer")
-    codec_data = ("\n".join(("uplink", ue_role, *ue.lines, "")), "\n".join(("downlink", far_role, *far.lines, "")))
-    return MediaComponent(
-        number, media_type, status, flows, _cap(uplink), _cap(downlink), _cap(rs), _cap(rr), codec_data
-    )
+    ue_lines, far_lines = "\n".join(ue.lines), "\n".join(far.lines)
+    codec_data = (f"uplink\n{ue_role}\n{ue_lines}\n", f"downlink\n{far_role}\n{far_lines}\n")
+    rates = (_cap(uplink), _cap(downlink), _cap(rs), _cap(rr))
+    return new_component(number, media_type, status, flows, rates, codec_data)
 
 
 def _status(offer: Media, answer: Media, ue_offered: bool) -> FlowStatus:
@@ -164,7 +166,6 @@ def _with_rtcp(rate: int | None, rs: int | None, rr: int | None) -> int | None:
     return rate + (rate // 20 if rs is None and rr is None else (rs or 0) + (rr or 0))
 
 
-@lru_cache(maxsize=256)  # so that calls share the few rates that are in use
 def _cap(rate: int | None) -> int | None:
     return rate if rate is None or rate < _LARGEST_RATE else _LARGEST_RATE
 

@@ -46,7 +46,7 @@ def agree(call: Call, dialog: CallDialog, offer: list[Media], answer: list[Media
     settings, authoriser = call.context.settings, call.authoriser
     media = components_of(offer, answer, ue_offered, dialog.terms.media, settings.floor_control)
     if media is not dialog.terms.media or dialog.terms.preliminary:
-        dialog.terms = Terms(dialog.terms.sharing, dialog.terms.priorities, dialog.terms.application, media)
+        dialog.terms = dialog.terms.with_media(media)
     offerer, answerer = dialog.ends(ue_offered)
     offerer.described, answerer.described = fingerprint(offer), fingerprint(answer)
     if settings.ue_address == "sdp" and authoriser.session is None:
@@ -62,7 +62,7 @@ def propose(call: Call, dialog: CallDialog, offer: list[Media], ue_offered: bool
     doomed = not (policy.ready or call.authoriser.qos_is_optional)  # so refuse it before the far end answers
     if (settings.authorise_offers or doomed) and fingerprint(offer) != dialog.ends(ue_offered)[0].described:
         media = asked_for(offer, ue_offered, dialog.terms.media, settings.floor_control)
-        dialog.terms = dialog.terms._replace(media=media, preliminary=True)
+        dialog.terms = dialog.terms.with_media(media, preliminary=True)
 
 
 def answer_late_offer(call: Call, dialog: CallDialog, request: Request, from_ue: bool) -> bool:

@@ -117,15 +117,15 @@ class RxClient:
         self.sessions.retry()
 
     def _peer_down(self, peer: Peer) -> None:
-        if earlier := self._absences.pop(peer.factory, None):
+        if earlier := self._absences.pop(peer.link, None):
             earlier.cancel()
         if self.sessions.live():
             wait = self.settings.failover_after
-            self._absences[peer.factory] = self.sessions.timers.after(wait, partial(self._move_stranded, peer))
+            self._absences[peer.link] = self.sessions.timers.after(wait, partial(self._move_stranded, peer))
 
     def _move_stranded(self, gone: Peer) -> None:
         """A relay may or may not reach a server that was our peer: the refresh finds out."""
-        del self._absences[gone.factory]
+        del self._absences[gone.link]
         name = gone.host.name.lower()
         away = all(peer.host.name.lower() != name for peer in self.diameter.peers)
         self.sessions.refresh(

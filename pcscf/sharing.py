@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
-from typing import NamedTuple
+import sys
+from typing import Final
 
 from ims_stack.sip.message import Message
 from ims_stack.sip.sharing import Signal, carries_feature_caps
 
 
-class Sharing(NamedTuple):
-    indicated: bool | None = None
-    """Whether the last message that could carry the indicator did so; None before the first."""
-    header: bool | None = None
-    reason: str = "the core has sent no decision"
+class Sharing:
+    """Never changed in place."""
+
+    __slots__ = ("header", "indicated", "reason")
+
+    def __init__(self, indicated: bool | None, header: bool | None, reason: str) -> None:
+        self.indicated = indicated
+        """Whether the last message that could carry the indicator did so; None before the first."""
+        self.header = header
+        self.reason = reason
 
     @property
     def on(self) -> bool:
@@ -35,7 +40,7 @@ class Sharing(NamedTuple):
             reason = f"withdrawn by the {message.label}, which lacks the indicator"
         else:
             reason = f"the {message.label} carried no indicator"
-        return _shared(indicated, self.header, reason)
+        return Sharing(indicated, self.header, sys.intern(reason))  # Nearly all calls have one of a few.
 
     def undone(self, before: Sharing, method: str) -> Sharing:
         """The state after a target refresh has failed. A Priority-Share header holds all the same."""
@@ -45,6 +50,4 @@ class Sharing(NamedTuple):
         return Sharing(before.indicated, self.header, reason)
 
 
-@lru_cache(maxsize=64)  # Nearly all calls are in one of a few states.
-def _shared(indicated: bool | None, header: bool | None, reason: str) -> Sharing:
-    return Sharing(indicated, header, reason)
+UNDECIDED: Final = Sharing(None, None, "the core has sent no decision")

@@ -50,10 +50,8 @@ class _LostConnection(Flow):
 
     __slots__ = ("_own_port",)
 
-    reliable = True
-
     def __init__(self, listener: Listener, host: str, port: int, own_port: int | None) -> None:
-        super().__init__(listener, host, port)
+        super().__init__(listener, host, port, reliable=True)
         self._own_port = own_port
 
     def current(self) -> Flow:

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Final, NamedTuple
+from typing import Final
 
-from ims_stack.service import FlowStatus, MediaComponent, PreemptionControl, ServiceInfo
+from ims_stack.service import FlowStatus, MediaComponent, PreemptionControl, ServiceInfo, on_leg, on_terms
 from ims_stack.sip.message import Message
 from ims_stack.sip.priority import MCPTT_NAMESPACES, Priority, priorities_of
 from ims_stack.sip.service_id import asserted_service
 from ims_stack.sip.sharing import Signal
 from pcscf.media import Components
 from pcscf.settings import PcscfSettings, Preemption
-from pcscf.sharing import Sharing
+from pcscf.sharing import UNDECIDED, Sharing
 
 _CONTROLS: Final = {
     "newest": PreemptionControl.NEWEST,
@@ -19,17 +19,34 @@ _CONTROLS: Final = {
     "highest-bandwidth": PreemptionControl.HIGHEST_BANDWIDTH,
 }
 _NO_PREEMPTION: Final = Preemption()
+_UNSAID: Final = MediaComponent(0)
 
 
-class Terms(NamedTuple):
+class Terms:
     """Never changed in place, so that a failed exchange can go back to what it found."""
 
-    sharing: Sharing = Sharing()
-    priorities: tuple[Priority, ...] = ()
-    application: str | None = None
-    media: Components = ()
-    preliminary: bool = False
-    """The media are what an offer asks for, and have no answer yet."""
+    __slots__ = ("application", "media", "preliminary", "priorities", "sharing")
+
+    def __init__(
+        self,
+        sharing: Sharing = UNDECIDED,
+        priorities: tuple[Priority, ...] = (),
+        application: str | None = None,
+        media: Components = (),
+        preliminary: bool = False,
+    ) -> None:
+        self.sharing = sharing
+        self.priorities = priorities
+        self.application = application
+        self.media = media
+        self.preliminary = preliminary
+        """The media are what an offer asks for, and have no answer yet."""
+
+    def with_media(self, media: Components, *, preliminary: bool = False) -> Terms:
+        return Terms(self.sharing, self.priorities, self.application, media, preliminary)
+
+    def with_sharing(self, sharing: Sharing) -> Terms:
+        return Terms(sharing, self.priorities, self.application, self.media, self.preliminary)
 
     def after(self, message: Message, signal: Signal | None, trust_priority: bool) -> Terms:
         """The terms after a message's headers, or this very object. `signal` is None unless it is from the core."""
@@ -62,9 +79,10 @@ def describe(terms: Terms, leg: ServiceInfo, sent: ServiceInfo | None, settings:
     The policy core keeps whatever an update leaves out, so what it was last `sent` is taken back by name.
     """
     mcptt = next((each for each in terms.priorities if each.namespace in MCPTT_NAMESPACES), None)
-    mps_priority = _mps_priority(terms.priorities, settings)
-    priority = max((each for each in (mcptt and mcptt.value, mps_priority) if each is not None), default=None)
-    old = sent.components[0] if sent is not None and sent.components else MediaComponent(0)
+    priority = mps_priority = _mps_priority(terms.priorities, settings)
+    if mcptt is not None:
+        priority = max(mcptt.value, mps_priority or 0)
+    old = sent.components[0] if sent is not None and sent.components else _UNSAID
     if priority is None and sent is not None and sent.priority is not None:
         priority = 0
     own_priority = priority if mps_priority is not None or old.priority is not None else None
@@ -76,33 +94,28 @@ def describe(terms: Terms, leg: ServiceInfo, sent: ServiceInfo | None, settings:
         preemption = _NO_PREEMPTION
     capable, vulnerable = (preemption.capable, preemption.vulnerable) if preemption else (None, None)
 
-    media = terms.media
+    media = list(terms.media)
     if sent is not None:
-        numbers = {each.number for each in media}
-        gone = (each for each in sent.components if each.number not in numbers)
-        media += tuple(MediaComponent(each.number, each.media_type, FlowStatus.REMOVED) for each in gone)
-    return ServiceInfo(
-        ue_address=leg.ue_address,
-        subscriber=leg.subscriber,
-        service_urn=leg.service_urn,
-        charging_id=leg.charging_id,
-        components=tuple([each.on_terms(sharing, own_priority, capable, vulnerable) for each in media]),
-        application=terms.application,
-        priority=priority,
-        preliminary=terms.preliminary,
-        mcptt_id=mcptt.namespace if mcptt else None,
-        mps_id=None if mps_priority is None else settings.mps.identifier,
-        preemption_control=_CONTROLS[preemption.control] if preemption and preemption.control else None,
-    )
+        numbers = [each.number for each in media]
+        for each in sent.components:
+            if each.number not in numbers:
+                media.append(MediaComponent(each.number, each.media_type, FlowStatus.REMOVED))
+    components = tuple([on_terms(each, sharing, own_priority, capable, vulnerable) for each in media])
+    mcptt_id, mps_id = mcptt.namespace if mcptt else None, None if mps_priority is None else settings.mps.identifier
+    control = _CONTROLS[preemption.control] if preemption and preemption.control else None
+    return on_leg(leg, components, terms.application, priority, mcptt_id, mps_id, control, terms.preliminary)
 
 
 def _mps_priority(priorities: tuple[Priority, ...], settings: PcscfSettings) -> int | None:
-    values = dict(priorities)
-    if "wps" in values:
-        return settings.mps.priorities[values["wps"]]
-    return settings.mps.priorities[-1] if "ets" in values else None
+    level = None
+    for each in priorities:
+        if each.namespace == "wps":
+            return settings.mps.priorities[each.value]
+        if each.namespace == "ets":
+            level = settings.mps.priorities[-1]
+    return level
 
 
 def _preemption(settings: PcscfSettings, priority: int) -> Preemption | None:
-    fitting = (entry for entry in settings.preemption if entry.from_priority <= priority)
-    return max(fitting, key=lambda entry: entry.from_priority, default=None)
+    fitting = [entry for entry in settings.preemption if entry.from_priority <= priority]
+    return max(fitting, key=lambda entry: entry.from_priority) if fitting else None

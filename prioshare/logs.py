@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import json
 import logging
-import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from datetime import UTC, datetime
 from typing import Annotated, Any, Literal, TextIO
 
 from pydantic import BeforeValidator, Field
@@ -16,14 +13,13 @@ from twisted.logger import LogLevel, formatEvent, globalLogBeginner, globalLogPu
 from ims_stack.events import Event, Level
 from ims_stack.runtime import Runtime
 from ims_stack.settings import Limit, Section
+from prioshare.log_lines import MAX_LINE, TextLines, json_line
 
 FLUSH_AFTER = 0.05
 MAX_BATCH = 1000
-MAX_LINE = 2000
 FLOOD_WINDOW = 10
 
 _LEVELS: tuple[Level, ...] = ("debug", "info", "warning", "error")
-_LABELS = {"debug": "debug: ", "info": "", "warning": "warning: ", "error": "error: "}
 
 
 class LogSettings(Section):
@@ -39,29 +35,16 @@ class LogSettings(Section):
     """The capture ends before it grows beyond this."""
 
 
-def printable(text: str) -> str:
-    """The text with whatever could break a line or drive a terminal written as an escape."""
-    if text.isprintable():
-        return text
-    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
-
-
-def _cut(text: str) -> str:
-    return text if len(text) <= MAX_LINE else text[:MAX_LINE] + "..."
-
-
 class EventLog:
     """Writes the events on a runtime's bus to a stream. Call `close` at the end."""
 
     def __init__(self, settings: LogSettings, runtime: Runtime, stream: TextIO) -> None:
         self._shown = frozenset(_LEVELS[_LEVELS.index(settings.level) :])
         self._max_warnings = settings.max_warnings
-        self._line = self._as_json if settings.format == "json" else self._as_text
+        self._line = json_line if settings.format == "json" else TextLines().line
         self._runtime = runtime
         self._stream = stream
         self._lines: list[str] = []
-        self._second = -1
-        self._stamp = ""
         self._flush_call: Any = None
         self._window_call: Any = None
         # Nodes and kinds are names in the source, so peers cannot make this table grow.
@@ -98,36 +81,6 @@ class EventLog:
 
     def _own(self, node: str, kind: str, text: str, level: Level, details: Mapping[str, object]) -> Event:
         return Event(self._runtime.timers.now(), node, kind, text, level, "", "", details)
-
-    def _as_text(self, event: Event, traceback: Sequence[str]) -> str:
-        when, node, _, text, level, call_id, session, _ = event
-        second = int(when)
-        if second != self._second:
-            self._second = second
-            self._stamp = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(second))
-        text = _cut(_LABELS[level] + text)
-        if call_id:
-            text = f"{text}  call-id={call_id[:MAX_LINE]}"
-        if session:
-            text = f"{text}  session={session[:MAX_LINE]}"
-        text = printable(text)
-        for line in traceback:
-            text += f"\n    {printable(line)}"
-        return f"{self._stamp}.{int((when - second) * 1000):03} {node:7} {text}\n"
-
-    def _as_json(self, event: Event, traceback: Sequence[str]) -> str:
-        line = {
-            "time": datetime.fromtimestamp(event.time, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z"),
-            "level": event.level,
-            "node": event.node,
-            "kind": event.kind,
-            "text": _cut(event.text),
-            "call_id": event.call_id[:MAX_LINE] or None,
-            "session": event.session[:MAX_LINE] or None,
-            "details": dict(event.details),
-            "traceback": "\n".join(traceback) or None,
-        }
-        return json.dumps(line, default=str) + "\n"
 
     def _add(self, event: Event, traceback: Sequence[str] = ()) -> None:
         self._lines.append(self._line(event, traceback))

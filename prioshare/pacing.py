@@ -1,4 +1,4 @@
-"""Two habits of a process under load: it takes its input in batches, and rarely walks its whole heap."""
+"""Habits of a process under load: it reads and writes in batches, and rarely walks its whole heap."""
 
 from __future__ import annotations
 
@@ -6,15 +6,58 @@ import gc
 import sys
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Final
 
-_WINDOW = 0.1
-_BUSY_WAKE_UPS = 25
+from twisted.internet.tcp import Connection
+
+_WINDOW: Final = 0.1
+_BUSY_WAKE_UPS: Final = 25
 """In one window. Below that, as with a few calls at a time, every message is served at once."""
 
-_YOUNG_OBJECTS = 10_000
-_HEAP_CHECK_SECONDS = 5.0
-_SPARE_BLOCKS = 500_000
+_YOUNG_OBJECTS: Final = 10_000
+_HEAP_CHECK_SECONDS: Final = 5.0
+_SPARE_BLOCKS: Final = 500_000
+
+
+class DirectWrites:
+    """Stands in for a reactor's `addWriter` and `removeWriter`.
+
+    A connection with something to send asks the reactor to say when it can. Nearly always it can at once, and the
+    asking takes three system calls and a turn. So `flush` tries first, and passes on only those that are still waiting.
+    """
+
+    def __init__(self, reactor: Any) -> None:
+        self._add, self._remove = reactor.addWriter, reactor.removeWriter
+        self._untried: dict[Any, None] = {}
+        self._trying: Any = None
+
+    def add(self, writer: Any) -> None:
+        if isinstance(writer, Connection) and writer.connected:
+            self._untried[writer] = None
+        else:
+            self._add(writer)
+
+    def remove(self, writer: Any) -> None:
+        if writer is self._trying:
+            self._trying = None
+        self._untried.pop(writer, None)
+        self._remove(writer)
+
+    def flush(self) -> None:
+        for writer in list(self._untried):
+            if writer not in self._untried:
+                continue
+            del self._untried[writer]
+            self._trying, failed = writer, True
+            try:
+                # Only the reactor can close a connection, so it gets any that is closing or has failed.
+                failed = writer.disconnecting or writer.doWrite() is not None
+            finally:
+                if failed or self._trying is not None:
+                    self._add(writer)
+                self._trying = None
+        while self._untried:  # A producer has been resumed, and has written more.
+            self._add(self._untried.popitem()[0])
 
 
 class Batching:
@@ -28,11 +71,12 @@ class Batching:
         self,
         reactor: Any,
         interval: float,
+        flush: Callable[[], None],
         now: Callable[[], float] = time.monotonic,
         sleep: Callable[[float], None] = time.sleep,
     ) -> None:
         self._iterate = reactor.doIteration
-        self._writers = reactor.getWriters
+        self._flush = flush
         self._interval = interval
         self._now = now
         self._sleep = sleep
@@ -41,9 +85,7 @@ class Batching:
         self._busy = False
 
     def __call__(self, timeout: float | None) -> None:
-        if self._writers():  # What the last batch has written goes out at once.
-            self._iterate(timeout)
-            return
+        self._flush()
         now = self._now()
         if now >= self._window_end:
             self._busy = self._wake_ups >= _BUSY_WAKE_UPS and now < self._window_end + _WINDOW
@@ -58,6 +100,13 @@ class Batching:
             now += pause
         self._woke_at = now
         self._iterate(timeout)
+
+
+def pace(reactor: Any, interval: float) -> None:
+    """Make a reactor that is not yet running work in batches."""
+    writes = DirectWrites(reactor)
+    reactor.addWriter, reactor.removeWriter = writes.add, writes.remove
+    reactor.doIteration = Batching(reactor, interval, writes.flush)
 
 
 def collect_rarely(reactor: Any) -> None:

@@ -22,7 +22,9 @@ _THREE_WORDS: Final = Struct("!III")
 _WORD: Final = Struct("!I")
 _VENDOR_BIT: Final = 0x80000000
 _MANDATORY_BIT: Final = 0x40000000
-_PADDING: Final = (b"", b"\0\0\0", b"\0\0", b"\0")
+_PADDING: Final = [b"", b"\0\0\0", b"\0\0", b"\0"]
+_MOST_KEPT: Final = 256
+"""Encoded headers, and encoded numbers, of each kind of AVP."""
 
 
 class DiameterError(Exception):
@@ -37,7 +39,7 @@ class DiameterError(Exception):
 class Avp:
     """One kind of AVP. Each method returns it encoded and padded; a value of None gives no bytes."""
 
-    __slots__ = ("_bits", "_u32_header", "code", "key", "name", "vendor")
+    __slots__ = ("_bits", "_headers", "_numbers", "code", "key", "name", "vendor")
 
     def __init__(self, name: str, code: int, vendor: int = 0, *, mandatory: bool = True) -> None:
         self.name = name
@@ -45,27 +47,37 @@ class Avp:
         self.vendor = vendor
         self.key = vendor << 32 | code
         self._bits = (_MANDATORY_BIT if mandatory else 0) | (_VENDOR_BIT | 12 if vendor else 8)
-        self._u32_header = self.octets(bytes(4))[:-4]
+        self._headers: dict[int, bytes] = {}
+        self._numbers: dict[int, bytes] = {}
 
     def __repr__(self) -> str:
         return f"{self.name} ({self.code})"
 
     def octets(self, data: bytes) -> bytes:
         size = len(data)
-        if self.vendor:
-            return _THREE_WORDS.pack(self.code, self._bits + size, self.vendor) + data + _PADDING[size & 3]
-        return _TWO_WORDS.pack(self.code, self._bits + size) + data + _PADDING[size & 3]
+        header = self._headers.get(size)
+        if header is None:
+            header = _THREE_WORDS.pack(self.code, self._bits + size, self.vendor)[: 12 if self.vendor else 8]
+            _keep(self._headers, size, header)
+        return header + data + _PADDING[size & 3] if size & 3 else header + data
 
     def text(self, value: str | None) -> bytes:
-        return b"" if value is None else self.octets(value.encode("utf-8", "replace"))
+        if value is None:
+            return b""
+        try:
+            return self.octets(value.encode())
+        except UnicodeEncodeError:
+            return self.octets(value.encode("utf-8", "replace"))
 
     def u32(self, value: int | None) -> bytes:
         """An Unsigned32 or an Enumerated."""
-        return b"" if value is None else self._u32_header + _WORD.pack(value)
+        if value is None:
+            return b""
+        return self._numbers.get(value) or _keep(self._numbers, value, self.octets(_WORD.pack(value)))
 
     def switch(self, enabled: bool | None) -> bytes:
         """A 3GPP Enumerated in which 0 is enabled and 1 is disabled."""
-        return b"" if enabled is None else self._u32_header + _WORD.pack(not enabled)
+        return b"" if enabled is None else self.u32(0 if enabled else 1)
 
     def address(self, host: str) -> bytes:
         ip = ipaddress.ip_address(host)
@@ -81,24 +93,41 @@ class Avp:
         return DiameterError(results.MISSING_AVP, f"{self} is missing", self.octets(bytes(size)))
 
 
+def _keep(table: dict[int, bytes], key: int, encoded: bytes) -> bytes:
+    if len(table) >= _MOST_KEPT:
+        table.clear()
+    table[key] = encoded
+    return encoded
+
+
+def avp_at(data: bytes, start: int) -> tuple[int, bytes, int]:
+    """The key and the value of one AVP, and where the next begins."""
+    end = len(data)
+    if end - start < 8:
+        raise DiameterError(results.INVALID_AVP_LENGTH, f"{end - start} stray bytes follow the last AVP")
+    header: tuple[int, int] = _TWO_WORDS.unpack_from(data, start)
+    key, word = header
+    stop = start + (word & 0xFFFFFF)
+    value = start + (12 if word & _VENDOR_BIT else 8)
+    if not value <= stop <= end:
+        vendor = int.from_bytes(data[start + 8 : value])
+        culprit = Avp("AVP", key, vendor, mandatory=bool(word & _MANDATORY_BIT))
+        reason = f"claims {stop - start} bytes where {end - start} are left"
+        raise culprit.invalid(b"", reason, results.INVALID_AVP_LENGTH)
+    if word & _VENDOR_BIT:
+        key |= _word_at(data, start + 8) << 32
+    return key, data[value:stop], start + ((stop - start + 3) & ~3)
+
+
 def walk(data: bytes, start: int = 0) -> Iterator[tuple[int, bytes]]:
     """The key and the value of each AVP at one level, in order."""
-    end = len(data)
-    while start < end:
-        if end - start < 8:
-            raise DiameterError(results.INVALID_AVP_LENGTH, f"{end - start} stray bytes follow the last AVP")
-        key, word = _TWO_WORDS.unpack_from(data, start)
-        stop = start + (word & 0xFFFFFF)
-        value = start + (12 if word & _VENDOR_BIT else 8)
-        if not value <= stop <= end:
-            vendor = int.from_bytes(data[start + 8 : value])
-            culprit = Avp("AVP", key, vendor, mandatory=bool(word & _MANDATORY_BIT))
-            reason = f"claims {stop - start} bytes where {end - start} are left"
-            raise culprit.invalid(b"", reason, results.INVALID_AVP_LENGTH)
-        if word & _VENDOR_BIT:
-            key |= _WORD.unpack_from(data, start + 8)[0] << 32
-        yield key, data[value:stop]
-        start += (stop - start + 3) & ~3
+    while start < len(data):
+        key, value, start = avp_at(data, start)
+        yield key, value
+
+
+def _word_at(data: bytes, at: int) -> int:
+    return data[at] << 24 | data[at + 1] << 16 | data[at + 2] << 8 | data[at + 3]
 
 
 class Avps:
@@ -114,7 +143,8 @@ class Avps:
             raise DiameterError(results.UNABLE_TO_COMPLY, f"grouped AVPs are nested more than {MAX_DEPTH} deep")
         self._depth = depth
         values: dict[int, list[bytes]] = {}
-        for key, value in walk(data, start):
+        while start < len(data):
+            key, value, start = avp_at(data, start)
             if key in values:
                 values[key].append(value)
             else:
@@ -193,4 +223,4 @@ class Avps:
 def _u32(avp: Avp, value: bytes) -> int:
     if len(value) != 4:
         raise avp.invalid(bytes(4), f"has {len(value)} bytes where 4 belong", results.INVALID_AVP_LENGTH)
-    return int.from_bytes(value)
+    return _word_at(value, 0)

@@ -159,7 +159,7 @@ def write_subscriber(uri: str | None) -> bytes:
     if uri is None:
         return b""
     kind, data = (_E164, uri[5:]) if uri.startswith("tel:+") and uri[5:].isdigit() else (_SIP_URI, uri)
-    return SUBSCRIPTION_ID.group(SUBSCRIPTION_ID_TYPE.u32(kind), SUBSCRIPTION_ID_DATA.text(data))
+    return SUBSCRIPTION_ID.octets(SUBSCRIPTION_ID_TYPE.u32(kind) + SUBSCRIPTION_ID_DATA.text(data))
 
 
 def read_subscriber(avps: Avps) -> str | None:

@@ -3,31 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, cast
 
 from twisted.internet.defer import Deferred
-from twisted.internet.protocol import ClientFactory
-from twisted.python.failure import Failure
 
-from ims_stack.address import Address, ip_of
+from ims_stack.address import Address
 from ims_stack.diameter import results, secure
 from ims_stack.diameter.base import Host
 from ims_stack.diameter.exchange import Answer, Applications, Done
+from ims_stack.diameter.link import Link
 from ims_stack.diameter.node import DiameterNode
 from ims_stack.diameter.peer import Peer
 from ims_stack.diameter.settings import ClientSettings
 from ims_stack.events import Reporter
 from ims_stack.runtime import Runtime
-from ims_stack.timers import Timer
 from ims_stack.tls import Tls
-
-FIRST_RETRY_SECONDS = 0.25
 
 
 class DiameterClient(DiameterNode):
     """Connects to every address. A new session goes to the first that is up; later requests name their host."""
-
-    settings: ClientSettings
 
     def __init__(
         self,
@@ -38,7 +31,8 @@ class DiameterClient(DiameterNode):
         report: Reporter,
     ) -> None:
         super().__init__(applications, settings, runtime, report)
-        self._links = [_Link(self, address) for address in addresses]
+        self.client_settings = settings
+        self._links = [Link(self, address) for address in addresses]
         self.tls: Tls | None = None
         self._hinted = False
 
@@ -78,7 +72,7 @@ class DiameterClient(DiameterNode):
 
     def destinations(self, application: int) -> list[Host]:
         """Where a new session can go now, best first. Behind a relay, that is any server of the realm."""
-        name, realm = self.settings.destination_host, self.settings.destination_realm
+        name, realm = self.client_settings.destination_host, self.client_settings.destination_realm
         peers = self.ways(application, Host(name, "")) if name else self._usable(application)
         if not (name or realm):
             return [Host("", peer.host.realm) if peer.is_relay else peer.host for peer in peers]
@@ -95,13 +89,13 @@ class DiameterClient(DiameterNode):
         last = self._routes.get(name)
         found = [peer for peer in usable if peer.host.name.lower() == name]
         if len(found) < len(usable):
-            anyone = name == (self.settings.destination_host or "").lower()
-            found += [peer for peer in usable if last and peer.factory is last.factory]
+            anyone = name == (self.client_settings.destination_host or "").lower()
+            found += [peer for peer in usable if last and peer.link is last.link]
             found += [peer for peer in usable if peer.is_relay or anyone]
         return sorted(dict.fromkeys(found), key=_is_suspect)
 
     def hint(self, relay: Peer, to: Host, answer: Answer) -> None:
-        if self._hinted or self.settings.destination_realm:
+        if self._hinted or self.client_settings.destination_realm:
             return
         self._hinted = True
         text = (
@@ -112,15 +106,14 @@ class DiameterClient(DiameterNode):
         self.report("no-route", text, level="warning", peer=relay.host.name, code=answer.code)
 
     def peer_opened(self, peer: Peer) -> None:
-        self._link_of(peer).opened()
+        assert peer.link is not None
+        peer.link.opened()
         super().peer_opened(peer)
 
     def peer_closed(self, peer: Peer, reason: str) -> None:
-        self._link_of(peer).failed(reason, peer)
+        assert peer.link is not None
+        peer.link.failed(reason, peer)
         super().peer_closed(peer, reason)
-
-    def _link_of(self, peer: Peer) -> _Link:
-        return cast(_Link, peer.factory)
 
     def _usable(self, application: int) -> list[Peer]:
         """In the order of the settings. One that misses its watchdog is still better than none."""
@@ -146,11 +139,20 @@ class _Delivery:
         self._in_doubt = False
 
     def attempt(self) -> None:
-        target = self._target
-        for peer in self._client.ways(self._request[0], target):
+        target, (application, command, session_id, avps) = self._target, self._request
+        for peer in self._client.ways(application, target):
             if peer not in self._tried:
                 self._tried.append(peer)
-                peer.request(*self._request, self._take, target, self._end_to_end, repeated=self._in_doubt)
+                peer.request(
+                    application,
+                    command,
+                    session_id,
+                    avps,
+                    self._take,
+                    target,
+                    self._end_to_end,
+                    repeated=self._in_doubt,
+                )
                 return
         self._done(self._last or Answer(results.UNABLE_TO_DELIVER, f"no connection to {target.name or target.realm}"))
 
@@ -168,80 +170,3 @@ class _Delivery:
 
 def _is_suspect(peer: Peer) -> bool:
     return peer.suspect
-
-
-class _Link(ClientFactory):
-    """The attempts to stay connected to one address."""
-
-    noisy = False
-
-    def __init__(self, client: DiameterClient, address: Address) -> None:
-        self.address = address
-        self.peer: Peer | None = None
-        self._client = client
-        self._running = False
-        self._reported = False
-        self._pause = FIRST_RETRY_SECONDS
-        self._untried: list[str] = []
-        self._connector: Any = None
-        self._timer: Timer | None = None
-
-    def start(self) -> None:
-        if not self._running:
-            self._running = True
-            self._attempt()
-
-    def stop(self) -> None:
-        self._running = False
-        if self._timer:
-            self._timer.cancel()
-        if self._connector is not None:
-            self._connector.stopConnecting()
-
-    def opened(self) -> None:
-        self._reported = False
-        self._pause = FIRST_RETRY_SECONDS
-        self._untried = []
-
-    def failed(self, reason: str, peer: Peer | None = None) -> None:
-        self.peer = None
-        if not self._running:
-            return
-        client = self._client
-        if self._untried:
-            self._connect(self._untried)
-            return
-        longest = client.settings.reconnect
-        pause = longest if peer and peer.unwelcome else min(self._pause, longest)
-        self._pause = 2 * pause
-        self._timer = client.runtime.timers.after(pause, self._attempt)
-        if not self._reported:
-            self._reported = True
-            text = f"Diameter peer {peer or self.address} is down: {reason}. Trying again until it is up"
-            name = peer.host.name if peer else ""
-            client.report("peer-down", text, level="warning", peer=name, address=str(self.address), reason=reason)
-
-    def buildProtocol(self, addr: object) -> Any:
-        self._connector = None
-        self.peer = Peer(self._client, initiator=True)
-        self.peer.factory = self
-        tls, reactor = self._client.tls, self._client.runtime.reactor
-        return secure.wrap(self.peer, tls.client(self.address.host), reactor, client=True) if tls else self.peer
-
-    def clientConnectionFailed(self, connector: object, reason: Failure) -> None:
-        self._connector = None
-        self.failed(reason.getErrorMessage().rstrip("."))
-
-    def _attempt(self) -> None:
-        if ip_of(self.address.host):
-            self._connect([self.address.host])
-        else:
-            self._client.runtime.resolver.addresses(self.address.host).addCallback(self._connect)
-
-    def _connect(self, hosts: list[str]) -> None:
-        if not hosts:
-            self.failed(f"the name {self.address.host} has no address")
-        elif self._running:
-            host, *self._untried = hosts
-            reactor, timeout = self._client.runtime.reactor, self._client.settings.timeout
-            self._connector = reactor.connectTCP(host, self.address.port, self, timeout=timeout)

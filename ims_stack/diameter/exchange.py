@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Final, NamedTuple
+from typing import TYPE_CHECKING, Final
 
 from ims_stack.diameter import base, results
-from ims_stack.diameter.avp import Avps, DiameterError, walk
+from ims_stack.diameter.avp import Avps, DiameterError, avp_at
 from ims_stack.diameter.base import Host
 from ims_stack.diameter.message import ERROR, HEADER_SIZE, PROXIABLE, Message, encode
 
@@ -22,17 +22,22 @@ _ECHOED: Final = {
 }
 
 
-class Answer(NamedTuple):
+class Answer:
     """What became of a request. Where no answer came, the code and the reason are our own."""
 
-    code: int
-    reason: str = ""
-    """The peer's Error-Message, or why there is no answer."""
-    avps: Avps = NO_AVPS
-    origin: Host | None = None
-    """Who answered, or else who was asked. None if the request never left."""
-    answered: bool = False
-    """Whether an answer came that could be read. If not, a request that left may have taken effect."""
+    __slots__ = ("answered", "avps", "code", "origin", "reason")
+
+    def __init__(
+        self, code: int, reason: str = "", avps: Avps = NO_AVPS, origin: Host | None = None, answered: bool = False
+    ) -> None:
+        self.code = code
+        self.reason = reason
+        """The peer's Error-Message, or why there is no answer."""
+        self.avps = avps
+        self.origin = origin
+        """Who answered, or else who was asked. None if the request never left."""
+        self.answered = answered
+        """Whether an answer came that could be read. If not, a request that left may have taken effect."""
 
     @property
     def ok(self) -> bool:
@@ -48,19 +53,20 @@ class Answer(NamedTuple):
         words = results.meaning(self.code)
         return f"{words} ({self.reason})" if self.reason and self.reason != words else words
 
-    @classmethod
-    def read(cls, message: Message, asked: Host) -> Answer:
-        try:
-            avps = message.avps
-            # The reason ends up in logs and SIP headers: keep it to one short line.
-            reason = avps.text(base.ERROR_MESSAGE) or ""
-            if reason:
-                reason = "".join(letter if letter.isprintable() else " " for letter in reason[:200])
-            origin = base.read_origin(avps) if base.ORIGIN_HOST in avps and base.ORIGIN_REALM in avps else asked
-            # Each session keeps its server's name, so let them share one.
-            return cls(base.read_result(avps), reason, avps, asked if origin == asked else origin, True)
-        except DiameterError as error:
-            return cls(error.code, f"the answer cannot be read: {error}", origin=asked)
+
+def read_answer(message: Message, asked: Host) -> Answer:
+    try:
+        avps = message.avps
+        # The reason ends up in logs and SIP headers: keep it to one short line.
+        reason = avps.text(base.ERROR_MESSAGE) or ""
+        if reason:
+            reason = "".join(letter if letter.isprintable() else " " for letter in reason[:200])
+        name, realm = avps.text(base.ORIGIN_HOST), avps.text(base.ORIGIN_REALM)
+        # Each session keeps its server's name, so let them share one.
+        as_asked = name is None or realm is None or (name and name == asked.name and realm == asked.realm)
+        return Answer(base.read_result(avps), reason, avps, asked if as_asked else base.read_origin(avps), True)
+    except DiameterError as error:
+        return Answer(error.code, f"the answer cannot be read: {error}", origin=asked)
 
 
 class Request:
@@ -82,9 +88,10 @@ class Request:
         try:
             self.avps = self.message.avps
         except DiameterError:
-            key, value = next(walk(self.message.data, HEADER_SIZE), (0, b""))
-            if key == base.SESSION_ID.key:
-                self.avps = Avps(base.SESSION_ID.octets(value))
+            if len(self.message.data) > HEADER_SIZE:
+                key, value, _ = avp_at(self.message.data, HEADER_SIZE)
+                if key == base.SESSION_ID.key:
+                    self.avps = Avps(base.SESSION_ID.octets(value))
             raise
 
     def answer(self, code: int = results.SUCCESS, avps: bytes = b"") -> None:

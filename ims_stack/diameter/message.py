@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from struct import Struct
 from typing import Final
 
@@ -35,7 +34,8 @@ class Message:
     def __init__(self, data: bytes) -> None:
         if len(data) < HEADER_SIZE:
             raise DiameterError(results.INVALID_MESSAGE_LENGTH, f"{len(data)} bytes are too few for a header")
-        first, second, application, hop_by_hop, end_to_end = _HEADER.unpack_from(data)
+        header: tuple[int, int, int, int, int] = _HEADER.unpack_from(data)
+        first, second, application, hop_by_hop, end_to_end = header
         self.data = data
         self.size: int = first & 0xFFFFFF
         self.flags: int = second >> 24
@@ -65,35 +65,42 @@ class Framer:
     """Cuts a stream into messages. Of one above MAX_SIZE only the header is kept, so that it can be refused."""
 
     def __init__(self) -> None:
-        self._buffer = bytearray()
-        self._skip = 0
+        self._data = b""
+        self._start = 0
+        """Where the next message begins. Beyond the end while the rest of a long one is skipped."""
+        self._later: list[bytes] = []
+        self._lacking = 0
+        """Bytes still to come of the next message. Until then its pieces wait in `_later`."""
 
-    def feed(self, data: bytes) -> Iterator[Message]:
-        """The messages that are now whole. After a DiameterError the stream cannot be followed any further."""
-        buffer = self._buffer
-        buffer += data
-        while buffer:
-            if self._skip:
-                count = min(self._skip, len(buffer))
-                del buffer[:count]
-                self._skip -= count
-                continue
-            if buffer[0] != 1:
-                reason = f"this is not Diameter over plain TCP: a message starts with byte {buffer[0]}, not 1"
-                raise DiameterError(results.UNSUPPORTED_VERSION, reason)
-            if len(buffer) < HEADER_SIZE:
-                return
-            size = buffer[1] << 16 | buffer[2] << 8 | buffer[3]
-            if size < HEADER_SIZE:
-                raise DiameterError(results.INVALID_MESSAGE_LENGTH, f"a message claims to have only {size} bytes")
-            if size > MAX_SIZE:
-                self._skip = size - HEADER_SIZE
-                size = HEADER_SIZE
-            elif len(buffer) < size:
-                return
-            message = Message(bytes(buffer[:size]))
-            del buffer[:size]
-            yield message
+    def feed(self, data: bytes) -> None:
+        self._later.append(data)
+        self._lacking -= len(data)
+        if self._lacking <= 0:
+            rest = self._data[self._start :]
+            self._start = max(0, self._start - len(self._data))
+            self._data = rest + b"".join(self._later)
+            self._later, self._lacking = [], 0
+
+    def next_message(self) -> Message | None:
+        """None until one is whole. After a DiameterError the stream cannot be followed any further."""
+        data, start = self._data, self._start
+        left = len(data) - start
+        if left <= 0:
+            self._data, self._start = b"", -left
+            return None
+        if data[start] != 1:
+            reason = f"this is not Diameter over plain TCP: a message starts with byte {data[start]}, not 1"
+            raise DiameterError(results.UNSUPPORTED_VERSION, reason)
+        if left < HEADER_SIZE:
+            return None
+        size = data[start + 1] << 16 | data[start + 2] << 8 | data[start + 3]
+        if size < HEADER_SIZE:
+            raise DiameterError(results.INVALID_MESSAGE_LENGTH, f"a message claims to have only {size} bytes")
+        if left < size <= MAX_SIZE:
+            self._lacking = self._lacking or size - left
+            return None
+        self._start = start + size
+        return Message(data[start : start + (size if size <= MAX_SIZE else HEADER_SIZE)])
 
 
 def _too_long(size: int) -> DiameterError:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import itertools
 import logging
 import secrets
 from collections.abc import Callable
+from typing import Final
 
+from mypy_extensions import mypyc_attr
 from twisted.internet.defer import Deferred, gatherResults
 
 from ims_stack.diameter import base, results
@@ -21,11 +22,12 @@ from ims_stack.runtime import Runtime
 
 log = logging.getLogger(__name__)
 
-MAX_ROUTES = 4096
+MAX_ROUTES: Final = 4096
 """Hosts whose way back is remembered. The one that was learnt first makes room."""
-MAX_SESSION_ID = 1024
+MAX_SESSION_ID: Final = 1024
 
 
+@mypyc_attr(allow_interpreted_subclasses=True)
 class DiameterNode:
     def __init__(self, applications: Applications, settings: PeerSettings, runtime: Runtime, report: Reporter) -> None:
         self.applications = applications
@@ -40,10 +42,10 @@ class DiameterNode:
         self.on_peer_down: Callable[[Peer], None] = lambda peer: None
         self.on_late_answer: Callable[[Message, Answer], None] = lambda message, answer: None
         self._routes: dict[str, Peer] = {}
-        self._sessions = itertools.count(1)
+        self._sessions = 0
         # Keeps Session-Ids apart when a node restarts within a second.
         self._run = secrets.token_hex(4)
-        self._identifiers = itertools.count((self.state_id & 0xFFF) << 20 | secrets.randbits(20))
+        self._identifier = (self.state_id & 0xFFF) << 20 | secrets.randbits(20)
 
     @property
     def peers(self) -> list[Peer]:
@@ -54,13 +56,15 @@ class DiameterNode:
         return {"diameter_requests": sum(peer.pending for peer in self.connections)}
 
     def new_session_id(self) -> str:
-        return f"{self.settings.origin_host};{self.state_id};{next(self._sessions)};{self._run}"
+        self._sessions += 1
+        return f"{self.settings.origin_host};{self.state_id};{self._sessions};{self._run}"
 
     def made_session_id(self, session_id: str) -> bool:
         return session_id.endswith(self._run)
 
     def new_identifier(self) -> int:
-        return next(self._identifiers) & 0xFFFFFFFF
+        self._identifier = (self._identifier + 1) & 0xFFFFFFFF
+        return self._identifier
 
     def request(self, application: int, command: int, session_id: str, avps: bytes, done: Done, to: Host) -> None:
         """Send a request; Session-Id, application, origin and destination are put before `avps`.

@@ -6,36 +6,34 @@ import logging
 import random
 from collections.abc import Callable
 from enum import Enum, auto
-from functools import lru_cache, partial
-from typing import TYPE_CHECKING, Any, cast
+from functools import partial
+from typing import TYPE_CHECKING, Any, Final
 
 from twisted.internet.defer import Deferred
-from twisted.internet.interfaces import IPushProducer
-from twisted.internet.protocol import Protocol, connectionDone
-from twisted.python.failure import Failure
-from zope.interface import implementer
 
 from ims_stack.address import Address
-from ims_stack.diameter import base, results, secure
+from ims_stack.diameter import base, results
 from ims_stack.diameter.avp import ETSI, TGPP, Avps, DiameterError
 from ims_stack.diameter.base import Host
-from ims_stack.diameter.exchange import Answer, Done, Request
+from ims_stack.diameter.exchange import Answer, Done, Request, read_answer
 from ims_stack.diameter.message import ERROR, PROXIABLE, REQUEST, Framer, Message, encode
 from ims_stack.timers import Timer
 
 if TYPE_CHECKING:
+    from ims_stack.diameter.link import Link
     from ims_stack.diameter.node import DiameterNode
 
 log = logging.getLogger(__name__)
 
-MAX_BACKLOG = 16 << 20
+MAX_BACKLOG: Final = 16 << 20
 """Bytes that may wait for a peer that does not read."""
-LEAVE_SECONDS = 1.0
+LEAVE_SECONDS: Final = 1.0
 """How long we wait for a DPA, and then for the last bytes to leave."""
 
-_RETRANSMITTED = 0x10
-_REBOOTING = 0
-_DISCONNECT_CAUSES = {_REBOOTING: "it is restarting", 1: "it is busy", 2: "it does not want to talk to us"}
+_RETRANSMITTED: Final = 0x10
+_REBOOTING: Final = 0
+_DISCONNECT_CAUSES: Final = {_REBOOTING: "it is restarting", 1: "it is busy", 2: "it does not want to talk to us"}
+_FAULT: Final = "a Diameter callback failed"
 
 
 class State(Enum):
@@ -45,21 +43,23 @@ class State(Enum):
     CLOSED = auto()
 
 
-@implementer(IPushProducer)
-class Peer(Protocol):
-    def __init__(self, node: DiameterNode, *, initiator: bool) -> None:
+class Peer:
+    def __init__(self, node: DiameterNode, link: Link | None) -> None:
         self.node = node
+        self.link = link
+        """What has opened the connection, if we did."""
         self.host = Host("", "")
         self.local = self.remote = Address("", 0)
         self.state_id: int | None = None
         """The peer's Origin-State-Id. If it differs from the last connection's, the peer has lost its sessions."""
         self.is_relay = False
-        self.is_open = self.was_open = self.took_leave = False
+        self.is_open: bool = False
+        self.was_open = self.took_leave = False
         self.suspect = False
         """The watchdog request has gone unanswered."""
         self.unwelcome = False
         """The peer left, and asked not to be called back soon."""
-        self._initiator = initiator
+        self._initiator = link is not None
         self._state = State.GREETING
         self._applications: set[int] = set()
         self._timers = node.runtime.timers
@@ -68,9 +68,12 @@ class Peer(Protocol):
         self._pending: dict[int, tuple[int, Done, Host, Timer]] = {}
         self._heard_at = 0.0
         self._probing = False
-        self._backlog: int | None = None
+        self.backlog: int | None = None
+        """Bytes written since the socket's buffer filled up, while it is full."""
         self._socket: Any = None
         self._gone: list[Deferred[None]] = []
+        self._addressed: tuple[int, Host, bytes] | None = None
+        """The last request's application and destination, and the AVPs for those."""
 
     def __str__(self) -> str:
         return f"{self.host.name} at {self.remote}" if self.host.name else str(self.remote)
@@ -99,7 +102,7 @@ class Peer(Protocol):
         if len(self._pending) >= settings.max_pending:
             done(Answer(results.TOO_BUSY, f"{settings.max_pending} requests already wait for {self.host.name}"))
             return
-        pieces = (base.SESSION_ID.text(session_id), _addressing(application, self.node.origin, to), avps)
+        pieces = [base.SESSION_ID.text(session_id), self._addressing(application, to), avps]
         number = self.node.new_identifier()
         flags = REQUEST | PROXIABLE | (_RETRANSMITTED if repeated else 0)
         try:
@@ -107,7 +110,7 @@ class Peer(Protocol):
         except DiameterError as error:
             done(Answer(error.code, str(error)))
             return
-        self._pending[number] = (command, done, to, self._timers.after(settings.timeout, partial(self._expire, number)))
+        self._pending[number] = (command, done, to, self._timers.after(settings.timeout, lambda: self._expire(number)))
         self.write(data)
 
     def write(self, data: bytes) -> None:
@@ -116,9 +119,9 @@ class Peer(Protocol):
         if self.node.report.taps:
             self.node.report.packet(True, "diameter", "tcp", self.local, self.remote, data)
         self._socket.write(data)
-        if self._backlog is not None:
-            self._backlog += len(data)
-            if self._backlog > MAX_BACKLOG:
+        if self.backlog is not None:
+            self.backlog += len(data)
+            if self.backlog > MAX_BACKLOG:
                 self._close(f"it has left more than {MAX_BACKLOG} bytes unread", abort=True)
 
     def disconnect(self) -> Deferred[None]:
@@ -133,12 +136,12 @@ class Peer(Protocol):
             self._close("we are stopping", abort=True)
         return gone
 
-    def connectionMade(self) -> None:
-        self._socket = cast(Any, self.transport)
+    def connected(self, transport: Any, producer: object) -> None:
+        self._socket = transport
         near, far = self._socket.getHost(), self._socket.getPeer()
         self.local, self.remote = Address(near.host, near.port), Address(far.host, far.port)
         self._socket.setTcpNoDelay(True)
-        self._socket.registerProducer(self, True)
+        self._socket.registerProducer(producer, True)
         self.node.connections.append(self)
         seconds = self.node.settings.timeout
         reason = f"no {'CEA' if self._initiator else 'CER'} came within {seconds:g} s"
@@ -146,12 +149,14 @@ class Peer(Protocol):
         if self._initiator:
             self._ask(base.CAPABILITIES_EXCHANGE, self._capabilities())
 
-    def dataReceived(self, data: bytes) -> None:
+    def receive(self, data: bytes) -> None:
         if self._state is State.CLOSED:
             return
         report = self.node.report
         try:
-            for message in self._framer.feed(data):
+            framer = self._framer
+            framer.feed(data)
+            while (message := framer.next_message()) is not None:
                 if report.taps:
                     report.packet(False, "diameter", "tcp", self.local, self.remote, message.data)
                 self._heard_at = self._timers.now()
@@ -167,25 +172,27 @@ class Peer(Protocol):
         except DiameterError as error:
             self._close(str(error))
 
-    def connectionLost(self, reason: Failure = connectionDone) -> None:
+    def lost(self, trouble: str | None) -> None:
         closed = "it closed the connection" if self.was_open else "it closed the connection without a greeting"
         if self._initiator and not self.was_open and self.node.settings.transport == "tls":
             closed += " (does it speak TLS?)"
-        self._finish(secure.trouble(reason, self.node.settings) or closed)
+        self._finish(trouble or closed)
         if self._timer:
             self._timer.cancel()
         self.node.connections.remove(self)
         for gone in self._gone:
             gone.callback(None)
 
-    def pauseProducing(self) -> None:
-        self._backlog = self._backlog or 0
-
-    def resumeProducing(self) -> None:
-        self._backlog = None
-
-    def stopProducing(self) -> None:
-        """`connectionLost` follows."""
+    def _addressing(self, application: int, to: Host) -> bytes:
+        last = self._addressed
+        if last is None or last[0] != application or last[1] != to:
+            destination = base.DESTINATION_REALM.text(to.realm) + base.DESTINATION_HOST.text(to.name or None)
+            last = self._addressed = (
+                application,
+                to,
+                base.AUTH_APPLICATION_ID.u32(application) + self.node.origin + destination,
+            )
+        return last[2]
 
     def _capabilities(self) -> bytes:
         applications = [base.AUTH_APPLICATION_ID.u32(number) for number in self.node.applications]
@@ -206,7 +213,7 @@ class Peer(Protocol):
             self._close(f"it sent command {message.command} in place of a {'CEA' if self._initiator else 'CER'}")
             return
         if self._initiator:
-            answer = Answer.read(message, self.host)
+            answer = read_answer(message, self.host)
             if not answer.ok:
                 self._close(f"the capabilities exchange failed with {answer.code} {answer.meaning}")
                 return
@@ -263,14 +270,17 @@ class Peer(Protocol):
         if waiting is not None and waiting[0] == message.command:
             _, done, to, timer = self._pending.pop(message.hop_by_hop)
             timer.cancel()
-            answer = Answer.read(message, to)
+            answer = read_answer(message, to)
             if answer.ok and answer.origin:
                 self.node.heard(answer.origin, self)
-            _guarded(done, answer)
+            try:
+                done(answer)
+            except Exception:
+                log.exception(_FAULT)
         elif message.command == base.DISCONNECT_PEER and self._state is State.LEAVING:
             self._close("we are stopping")
         elif message.application:
-            _guarded(self.node.on_late_answer, message, Answer.read(message, self.host))
+            _guarded(self.node.on_late_answer, message, read_answer(message, self.host))
 
     def _expire(self, number: int) -> None:
         _, done, to, _ = self._pending.pop(number)
@@ -333,15 +343,9 @@ class Peer(Protocol):
             _guarded(done, Answer(results.UNABLE_TO_DELIVER, f"lost {self.host.name}: {reason}", origin=to))
 
 
-@lru_cache(maxsize=64)
-def _addressing(application: int, origin: bytes, to: Host) -> bytes:
-    destination = base.DESTINATION_REALM.text(to.realm) + base.DESTINATION_HOST.text(to.name or None)
-    return base.AUTH_APPLICATION_ID.u32(application) + origin + destination
-
-
 def _guarded(callback: Callable[..., None], *arguments: object) -> None:
     """One caller's fault must not take the connection from the others."""
     try:
         callback(*arguments)
     except Exception:
-        log.exception("a Diameter callback failed")
+        log.exception(_FAULT)

@@ -6,7 +6,6 @@ A `write` function gives what follows the AVPs that every request or answer has.
 from __future__ import annotations
 
 from enum import IntEnum
-from functools import lru_cache
 from typing import Final, NamedTuple
 
 from ims_stack.diameter import base, results
@@ -111,13 +110,13 @@ class Rar(NamedTuple):
 
 def write_aar(aar: Aar) -> bytes:
     service = aar.service
-    pieces = (
+    pieces = [
         AF_APPLICATION_IDENTIFIER.text(service.application),
-        *map(_write_component, service.components),
+        b"".join([_write_component(component) for component in service.components]),
         SERVICE_INFO_STATUS.u32(1 if service.preliminary else None),
         AF_CHARGING_IDENTIFIER.text(service.charging_id),
         SIP_FORKING_INDICATION.u32(1 if service.forked else None),
-        _write_actions(aar.actions),
+        b"".join([SPECIFIC_ACTION.u32(action) for action in aar.actions]),
         base.write_subscriber(service.subscriber),
         base.write_features(aar.features),
         RESERVATION_PRIORITY.u32(service.priority),
@@ -127,7 +126,7 @@ def write_aar(aar: Aar) -> bytes:
         MCPTT_IDENTIFIER.text(service.mcptt_id),
         RX_REQUEST_TYPE.u32(aar.request_type),
         PREEMPTION_CONTROL_INFO.u32(service.preemption_control),
-    )
+    ]
     return b"".join(pieces)
 
 
@@ -198,21 +197,15 @@ def read_asr(avps: Avps) -> int | None:
     return avps.u32(ABORT_CAUSE)
 
 
-@lru_cache(maxsize=16)
-def _write_actions(actions: tuple[int, ...]) -> bytes:
-    return b"".join(map(SPECIFIC_ACTION.u32, actions))
-
-
 def _write_rate(avp: Avp, bps: int | None) -> bytes:
     """SDP can ask for more than fits; the field then holds its highest value."""
     return b"" if bps is None else avp.u32(min(bps, _MAX_RATE))
 
 
-@lru_cache(maxsize=256)  # An update repeats the components that have not changed.
 def _write_component(component: MediaComponent) -> bytes:
-    return MEDIA_COMPONENT_DESCRIPTION.group(
+    pieces = [
         MEDIA_COMPONENT_NUMBER.u32(component.number),
-        *map(_write_flow, component.flows),
+        b"".join([_write_flow(flow) for flow in component.flows]),
         AF_APPLICATION_IDENTIFIER.text(component.application),
         MEDIA_TYPE.u32(component.media_type),
         _write_rate(MAX_REQUESTED_BANDWIDTH_UL, component.uplink_bps),
@@ -224,20 +217,23 @@ def _write_component(component: MediaComponent) -> bytes:
         RESERVATION_PRIORITY.u32(component.priority),
         _write_rate(RS_BANDWIDTH, component.rs_bps),
         _write_rate(RR_BANDWIDTH, component.rr_bps),
-        *map(CODEC_DATA.text, component.codec_data),
-    )
+    ]
+    for text in component.codec_data:
+        pieces.append(CODEC_DATA.text(text))
+    return MEDIA_COMPONENT_DESCRIPTION.octets(b"".join(pieces))
 
 
-@lru_cache(maxsize=1024)  # Each AAR of a call repeats its flows.
 def _write_flow(flow: SubComponent) -> bytes:
-    return MEDIA_SUB_COMPONENT.group(
-        FLOW_NUMBER.u32(flow.number),
-        *map(FLOW_DESCRIPTION.text, flow.filters or ()),
+    pieces = [FLOW_NUMBER.u32(flow.number)]
+    for text in flow.filters or ():
+        pieces.append(FLOW_DESCRIPTION.text(text))
+    pieces += [
         FLOW_STATUS.u32(flow.status),
         FLOW_USAGE.u32(flow.usage),
         _write_rate(MAX_REQUESTED_BANDWIDTH_UL, flow.uplink_bps),
         _write_rate(MAX_REQUESTED_BANDWIDTH_DL, flow.downlink_bps),
-    )
+    ]
+    return MEDIA_SUB_COMPONENT.octets(b"".join(pieces))
 
 
 def _read_component(avps: Avps) -> MediaComponent:

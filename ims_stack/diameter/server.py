@@ -15,6 +15,7 @@ from ims_stack.diameter.exchange import Applications
 from ims_stack.diameter.node import DiameterNode
 from ims_stack.diameter.peer import Peer
 from ims_stack.diameter.settings import ServerSettings
+from ims_stack.diameter.wire import Wire
 from ims_stack.events import Level, Reporter
 from ims_stack.runtime import Runtime, StartupError, listening_on
 
@@ -80,8 +81,8 @@ class DiameterServer(DiameterNode):
         if len(self.connections) >= limit:
             self._complain(addr.host, f"the limit of {limit} connections (max_connections) is reached")
             return None
-        peer = Peer(self, initiator=False)
-        return peer if self._tls is None else secure.wrap(peer, self._tls, self.runtime.reactor, client=False)
+        wire = Wire(Peer(self, None))
+        return wire if self._tls is None else secure.wrap(wire, self._tls, self.runtime.reactor, client=False)
 
     def _complain(self, host: str, reason: str) -> None:
         if self._complaints.get(host) == reason:

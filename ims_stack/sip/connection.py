@@ -25,10 +25,8 @@ _CLOSE_WITHIN = 2.0
 class Connection(Flow):
     """Takes messages from the moment it is made. Once closed, it hands them to its successor, if it can have one."""
 
-    reliable = True
-
     def __init__(self, pool: Connections, listener: Listener, peer: Destination, *, opened_by_us: bool) -> None:
-        super().__init__(listener, peer.host, peer.port)
+        super().__init__(listener, peer.host, peer.port, reliable=True)
         self.peer = peer
         self.opened_by_us = opened_by_us
         self.way_back = peer if opened_by_us else None

@@ -5,9 +5,10 @@ from __future__ import annotations
 import re
 from typing import Final, NamedTuple
 
+from ims_stack.memo import new_table, remember
 from ims_stack.sip.errors import SipError, excerpt
 from ims_stack.sip.grammar import HOST, PARAMS, QUOTED, SWS, TOKEN, parse_params
-from ims_stack.sip.uri import Uri, parse_host_port, parse_uri
+from ims_stack.sip.uri import MOST_KEPT_PARAMS, Uri, parse_host_port, parse_uri
 
 MAX_VALUE_SIZE: Final = 8192
 """Bytes in one address or one Via, with its parameters."""
@@ -19,8 +20,10 @@ _VIA: Final = re.compile(
 # What nearly every peer writes; anything else takes the general patterns.
 _PLAIN_TAGGED: Final = re.compile(rf'(?:"[^"\\]*" ?)?<[^<> \t]+>(?:;tag=({TOKEN}))?')
 _PLAIN_VIA: Final = re.compile(
-    rf"SIP/2\.0/([A-Z]+) ([a-z0-9.-]+)(?::([1-5][0-9]{{4}}|[1-9][0-9]{{0,3}}))?(;rport)?;branch=({TOKEN})(;rport)?"
+    rf"SIP/2\.0/([A-Z]+) ([a-z0-9.-]+)(?::([1-5][0-9]{{4}}|[1-9][0-9]{{0,3}}))?(;rport)?;branch=({TOKEN})"
+    r"(;rport(?:=[0-9]+;received=[0-9.]+)?)?"
 )
+_uris: Final[dict[str, Uri]] = new_table()
 
 
 class NameAddr(NamedTuple):
@@ -29,12 +32,15 @@ class NameAddr(NamedTuple):
     """The header's parameters, not the URI's."""
 
 
-class Via(NamedTuple):
-    transport: str
-    host: str
-    port: int | None
-    branch: str
-    rport: bool
+class Via:
+    __slots__ = ("branch", "host", "port", "rport", "transport")
+
+    def __init__(self, transport: str, host: str, port: int | None, branch: str, rport: bool) -> None:
+        self.transport = transport
+        self.host = host
+        self.port = port
+        self.branch = branch
+        self.rport = rport
 
 
 def parse_name_addr(value: str) -> NameAddr:
@@ -43,10 +49,13 @@ def parse_name_addr(value: str) -> NameAddr:
 
 
 def uri_in(value: str) -> Uri:
-    if value[:1] == "<" and value.find(">") == len(value) - 1 <= MAX_VALUE_SIZE:  # as in any Route
-        return parse_uri(value[1:-1])
-    match = _match_name_addr(value)
-    return parse_uri(match[1] or match[2])
+    uri = _uris.get(value)
+    if uri is None:
+        match = _match_name_addr(value)
+        uri = parse_uri(match[1] or match[2])
+        if len(uri.params) <= MOST_KEPT_PARAMS:
+            remember(_uris, value, uri)
+    return uri
 
 
 def tag_in(value: str) -> str:
@@ -79,4 +88,5 @@ def parse_via(value: str) -> Via:
     if match is None:
         raise SipError(400, f"the Via {excerpt(value)} is malformed")
     params = parse_params(match[4])
-    return Via(match[1].lower(), *parse_host_port(match[2], match[3]), params.get("branch", ""), "rport" in params)
+    named_host, named_port = parse_host_port(match[2], match[3])
+    return Via(match[1].lower(), named_host, named_port, params.get("branch", ""), "rport" in params)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
+from mypy_extensions import mypyc_attr
 from twisted.internet.defer import Deferred
 from twisted.internet.error import CannotListenError
 
@@ -27,6 +28,7 @@ class Destination(NamedTuple):
     """For TLS, what the certificate must name, if not the address."""
 
 
+@mypyc_attr(native_class=False)
 class Listener:
     """One listening socket, and the name under which peers reach it."""
 
@@ -65,18 +67,18 @@ class Listener:
         raise NotImplementedError
 
 
+@mypyc_attr(allow_interpreted_subclasses=True)
 class Flow:
     """The path between one listener and one peer: a pair of UDP addresses, or a connection."""
 
-    __slots__ = ("host", "listener", "port")
+    __slots__ = ("host", "listener", "opened_by_us", "port", "reliable")
 
-    reliable = False
-    opened_by_us = False
-
-    def __init__(self, listener: Listener, host: str, port: int) -> None:
+    def __init__(self, listener: Listener, host: str, port: int, reliable: bool = False) -> None:
         self.listener = listener
         self.host = host
         self.port = port
+        self.reliable = reliable
+        self.opened_by_us = False
 
     def __str__(self) -> str:
         return f"{self.listener.transport}:{bracketed(self.host)}:{self.port}"

@@ -7,7 +7,7 @@ import re
 import sys
 from typing import Final, NamedTuple
 
-from ims_stack.memo import remember
+from ims_stack.memo import new_table, remember
 from ims_stack.sip.errors import SipError, excerpt
 from ims_stack.sip.fields import tag_in
 from ims_stack.sip.grammar import TOKEN, number
@@ -56,12 +56,12 @@ _MAX_GUESSES: Final = 4
 _LONGEST_SPELLING: Final = 48
 
 # What lines have been found to mean. One that is at fault is not kept.
-_names: Final[dict[str, str]] = {}
-_status_lines: Final[dict[str, tuple[int, str]]] = {}
-_request_lines: Final[dict[str, tuple[str, str]]] = {}
-_tags: Final[dict[str, str]] = {}
-_cseqs: Final[dict[str, tuple[int, str]]] = {}
-_lengths: Final[dict[str, int]] = {}
+_names: Final[dict[str, str]] = new_table()
+_status_lines: Final[dict[str, tuple[int, str]]] = new_table()
+_request_lines: Final[dict[str, tuple[str, str]]] = new_table()
+_tags: Final[dict[str, str]] = new_table()
+_cseqs: Final[dict[str, tuple[int, str]]] = new_table()
+_lengths: Final[dict[str, int]] = new_table()
 
 
 class ParseLimits(NamedTuple):

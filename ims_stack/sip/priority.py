@@ -42,10 +42,18 @@ class Priority(NamedTuple):
 
 
 _KNOWN: Final = {f"{space}.{value}": Priority(space, value) for space, values in NAMESPACES.items() for value in values}
+_USUAL_LINES: Final[dict[str, tuple[Priority, ...]]] = {
+    f"Resource-Priority: {text}": (priority,) for text, priority in _KNOWN.items()
+}
 
 
 def priorities_of(message: Message) -> tuple[Priority, ...]:
     """The values that we understand, the first of each namespace (RFC 4412 3.1)."""
+    line = message.line("resource-priority")
+    if line is None:
+        return ()
+    if line in _USUAL_LINES and "resource-priority" not in message.layout.repeated:
+        return _USUAL_LINES[line]
     found: dict[str, Priority] = {}
     for item in message.items("resource-priority"):
         priority = _KNOWN.get(item.lower())

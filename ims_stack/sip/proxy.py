@@ -24,7 +24,7 @@ DIALOG_METHODS: Final = ("INVITE", "SUBSCRIBE", "REFER", "NOTIFY")
 """Requests that can begin a dialog, and so are worth a Record-Route (RFC 6665 4.3 for NOTIFY)."""
 
 _SCHEMES: Final = ("sip", "sips", "tel", "urn")
-_USUAL_HOPS: Final = {str(hops): hops for hops in range(256)}
+_USUAL_HOPS: Final = {f"Max-Forwards: {hops + 1}": f"Max-Forwards: {hops}" for hops in range(70)}
 _HELPS_A_RETRY: Final = (401, 407, 415, 420, 484)  # 16.7, step 6
 
 
@@ -79,8 +79,12 @@ class Proxy:
 
 
 def _count_hop(request: Request) -> None:
+    onward = _USUAL_HOPS.get(request.line("max-forwards") or "")
+    if onward is not None:
+        request.lines[request.layout.first["max-forwards"]] = onward
+        return
     value = request.get("max-forwards")
-    hops = 71 if value is None else _USUAL_HOPS.get(value) or number(value)
+    hops = 71 if value is None else number(value)
     if hops is None or hops > 255:
         raise SipError(400, f"the Max-Forwards {excerpt(value or '')} is not a number from 0 to 255")
     if hops == 0:

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from functools import lru_cache
 from typing import Final, NamedTuple
 from urllib.parse import unquote
 
 from ims_stack.address import bracketed, ip_of
+from ims_stack.memo import new_table, remember
 from ims_stack.sip.errors import SipError, excerpt
 from ims_stack.sip.grammar import HOST
 
 _ANY: Final = re.compile(r'([A-Za-z][A-Za-z0-9+.-]*):([^\x00-\x20<>"\x7f]+)')
 _SIP: Final = re.compile(rf"(?:([^@]+)@)?({HOST})(?::([0-9]{{1,5}}))?(;[^?]*)?(?:\?(.*))?")
 _VISUAL_SEPARATORS: Final = re.compile(r"[-.()]")
-_ALWAYS_CACHED: Final = 64
-_LONGEST_CACHED: Final = 256
-_MOST_CACHED_PARAMS: Final = 8
+
+MOST_KEPT_PARAMS: Final = 8
+"""Parameters take far more room than their text, so a URI is remembered only if it has few."""
 
 
 class Uri(NamedTuple):
@@ -58,12 +58,17 @@ class Uri(NamedTuple):
         return service if namespace == "service" and service.partition(".")[0] == "sos" else None
 
 
+_uris: Final[dict[str, Uri]] = new_table()
+
+
 def parse_uri(text: str) -> Uri:
     """Read a URI of any scheme, or raise SipError."""
-    size = len(text)
-    # Parameters take far more room than their text, so a long URI is kept only if it has few.
-    usual = size <= _ALWAYS_CACHED or (size <= _LONGEST_CACHED and text.count(";") <= _MOST_CACHED_PARAMS)
-    return _cached(text) if usual else _parse(text)
+    uri = _uris.get(text)
+    if uri is None:
+        uri = _parse(text)
+        if len(uri.params) <= MOST_KEPT_PARAMS:
+            remember(_uris, text, uri)
+    return uri
 
 
 def _parse(text: str) -> Uri:
@@ -79,9 +84,6 @@ def _parse(text: str) -> Uri:
         raise SipError(400, f"the SIP URI {excerpt(text)} is malformed")
     host, port = parse_host_port(sip[2], sip[3])
     return Uri(text, scheme, sip[1] or "", host, port, _params(sip[4] or ""), sip[5] or "")
-
-
-_cached: Final = lru_cache(maxsize=4096)(_parse)
 
 
 def parse_host_port(host: str, port: str | None) -> tuple[str, int | None]:

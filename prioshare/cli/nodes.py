@@ -29,12 +29,12 @@ def pcscf() -> None:
     """Run the P-CSCF."""
     from pcscf import Pcscf
     from pcscf.settings import PcscfSettings
-    from prioshare.pacing import Batching, collect_rarely
+    from prioshare.pacing import collect_rarely, pace
 
     def build(settings: PcscfSettings, runtime: Runtime) -> Pcscf:
         node = Pcscf(settings, runtime)
         if settings.batch_time:
-            runtime.reactor.doIteration = Batching(runtime.reactor, settings.batch_time)
+            pace(runtime.reactor, settings.batch_time)
         runtime.reactor.callWhenRunning(collect_rarely, runtime.reactor)
         return node
 

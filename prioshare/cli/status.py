@@ -58,7 +58,7 @@ def _get(place: Address, route: str, token: str | None) -> Any:
     # Unlike urllib, this heeds no proxy variable and follows no redirect, so the token goes only to `place`.
     from http.client import HTTPConnection, HTTPException
 
-    from prioshare.logs import printable
+    from prioshare.log_lines import printable
 
     connection = HTTPConnection(place.host, place.port, timeout=TIMEOUT)
     try:
@@ -87,7 +87,7 @@ def _show(found: dict[str, Any]) -> None:
     from rich.table import Column, Table
     from rich.text import Text
 
-    from prioshare.logs import printable
+    from prioshare.log_lines import printable
 
     console = Console()
     if not console.is_terminal:

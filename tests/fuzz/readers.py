@@ -18,6 +18,7 @@ from ims_stack.sip.message import Request
 from ims_stack.sip.parser import ParseError, parse
 from ims_stack.sip.priority import priorities_of
 from ims_stack.sip.service_id import asserted_service, claimed_service
+from tests.support.diameter import framed
 
 
 def lenient_reader_finds_sharing(data):
@@ -115,16 +116,16 @@ def avps(data):
 def diameter_stream(data):
     """The first byte is the size of the pieces."""
 
-    def framed(step):
+    def cut(step):
         framer, found = Framer(), []
         try:
             for at in range(1, len(data), step):
-                for message in framer.feed(data[at : at + step]):
+                for message in framed(framer, data[at : at + step]):
                     found.append(message.data)
         except DiameterError as error:
             found.append(error.code)
         return found
 
     if data:
-        assert framed(data[0] + 1) == framed(len(data))
+        assert cut(data[0] + 1) == cut(len(data))
         assert describe(data[1:])

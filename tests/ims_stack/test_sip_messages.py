@@ -1,4 +1,5 @@
 import contextlib
+from operator import attrgetter
 
 import pytest
 from hypothesis import given
@@ -8,7 +9,7 @@ from ims_stack.sip import sharing
 from ims_stack.sip.body import Part, multipart, parts_of, sdp_of
 from ims_stack.sip.contacts import contacts_of, removes_all
 from ims_stack.sip.errors import SipError
-from ims_stack.sip.fields import Via, parse_via, tag_in
+from ims_stack.sip.fields import parse_via, tag_in
 from ims_stack.sip.parser import ParseError, parse
 from ims_stack.sip.priority import Priority, priorities_of
 from ims_stack.sip.uri import parse_uri
@@ -104,8 +105,10 @@ def test_emergency_urns():
 
 
 def test_via_and_tags():
-    assert parse_via("SIP/2.0/UDP h:5060;rport;branch=b") == Via("udp", "h", 5060, "b", True)
-    assert parse_via("sip / 2.0 / tls [0::1] : 7 ; BRANCH = b;received=::2") == Via("tls", "::1", 7, "b", False)
+    fields = attrgetter("transport", "host", "port", "branch", "rport")
+    assert fields(parse_via("SIP/2.0/UDP h:5060;rport;branch=b")) == ("udp", "h", 5060, "b", True)
+    assert fields(parse_via("SIP/2.0/UDP h;branch=b;rport=7;received=10.0.0.1")) == ("udp", "h", None, "b", True)
+    assert fields(parse_via("sip / 2.0 / tls [0::1] : 7 ; BRANCH = b;received=::2")) == ("tls", "::1", 7, "b", False)
     values = ['"x;tag=no" <sip:a;tag=no>;tag=yes', "sip:a ; TAG = yes", '<sip:a>;x=";tag=no"']
     assert [tag_in(value) for value in values] == ["yes", "yes", ""]
 

@@ -210,3 +210,8 @@ class BarePeer(Protocol):
 def assert_nothing_left(net):
     net.run()
     assert (len(net.runtime.timers), net.getDelayedCalls(), net.pipes) == (0, [], [])
+
+
+def framed(framer, data):
+    framer.feed(data)
+    return iter(framer.next_message, None)

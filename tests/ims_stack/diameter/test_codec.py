@@ -13,7 +13,7 @@ from ims_stack.diameter import base, results, rx
 from ims_stack.diameter.avp import MAX_DEPTH, TGPP, Avp, Avps, DiameterError
 from ims_stack.diameter.describe import describe, title
 from ims_stack.diameter.message import MAX_SIZE, Framer, Message, encode
-from tests.support.diameter import CALL, Seen, avp, oracle_bytes
+from tests.support.diameter import CALL, Seen, avp, framed, oracle_bytes
 
 AAR = encode(0xC0, base.AA, base.RX, 1, 2, base.SESSION_ID.text("a;1") + rx.write_aar(rx.Aar(CALL)))
 KNOWN = [item for module in (base, rx) for item in vars(module).values() if isinstance(item, Avp)]
@@ -104,14 +104,14 @@ def test_any_split_of_the_stream_gives_the_same_messages(cuts):
     stream, framer = b"".join(messages), Framer()
     edges = [0, *sorted(cuts), 3 * len(AAR)]
     pieces = [stream[start:end] for start, end in itertools.pairwise(edges)]
-    assert [message.data for piece in pieces for message in framer.feed(piece)] == messages
+    assert [message.data for piece in pieces for message in framed(framer, piece)] == messages
 
 
 @pytest.mark.parametrize("step", [1000, 65536, 4 * MAX_SIZE])
 def test_a_message_above_the_limit_is_skipped_and_the_next_is_read(step):
     size = MAX_SIZE + 4
     stream, framer = b"\1" + size.to_bytes(3) + AAR[4:20] + bytes(size - 20) + AAR, Framer()
-    huge, after = [message for at in range(0, len(stream), step) for message in framer.feed(stream[at : at + step])]
+    huge, after = [message for at in range(0, len(stream), step) for message in framed(framer, stream[at : at + step])]
     assert after.data == AAR
     with pytest.raises(DiameterError, match="above the limit"):
         _ = huge.avps
@@ -124,7 +124,7 @@ def test_only_our_error_escapes_from_damaged_messages(damage, tail):
         data[place] = value
     assert describe(bytes(data) + tail)
     with contextlib.suppress(DiameterError):
-        for message in Framer().feed(bytes(data) + tail):
+        for message in framed(Framer(), bytes(data) + tail):
             rx.read_aar(message.avps)
             rx.read_rar(message.avps)
             base.read_result(message.avps)
