@@ -17,7 +17,7 @@ from werkzeug.exceptions import HTTPException
 from ims_stack.address import Address, ip_of, is_loopback
 from ims_stack.events import Event, Packet
 from ims_stack.runtime import Node, Runtime, StartupError, listening_on
-from ims_stack.sip.flow import WILDCARDS
+from prioshare.addresses import reachable
 from prioshare.admin import views
 from prioshare.admin.guard import Door, Refused, reply
 from prioshare.admin.history import History
@@ -68,7 +68,7 @@ class Admin:
     @property
     def url(self) -> str:
         place = self._port.getHost()
-        return f"http://{Address(WILDCARDS.get(place.host, place.host), place.port)}/"
+        return f"http://{reachable(Address(place.host, place.port))}/"
 
     def start(self) -> None:
         host, port = self._settings.listen or DEFAULT_ADDRESS

@@ -28,12 +28,11 @@ def status(as_json: bool) -> None:
 
     Exits with 1 if the node is not healthy.
     """
-    from ims_stack.sip.flow import WILDCARDS
+    from prioshare.addresses import reachable
     from prioshare.admin.settings import DEFAULT_ADDRESS, token_of
 
     settings = all_settings().admin
-    place = settings.listen or DEFAULT_ADDRESS
-    place = place._replace(host=WILDCARDS.get(place.host, place.host))
+    place = reachable(settings.listen or DEFAULT_ADDRESS)
     try:
         token = token_of(settings)
     except ValueError as error:

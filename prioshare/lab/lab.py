@@ -12,7 +12,6 @@ from as_app import ApplicationServer
 from ims_stack.address import Address
 from ims_stack.runtime import Node, Runtime, StartupError
 from ims_stack.sbi.message import Url
-from ims_stack.sip.flow import WILDCARDS
 from ims_stack.sip.priority import MCPTT_NAMESPACES, Priority
 from ims_stack.sip.settings import Listen, parse_sip_uri
 from mrf.mrfc import Mrfc
@@ -20,9 +19,10 @@ from mrf.mrfp import Mrfp
 from pcscf import Pcscf
 from pcscf.settings import Preemption
 from policy_core import PolicyCore
+from prioshare.addresses import reachable
 from prioshare.lab.gateway import Gateway
 from prioshare.lab.group_server import GroupServer
-from prioshare.lab.media_server import MRFPS, for_mrfc, for_mrfp, reachable
+from prioshare.lab.media_server import MRFPS, for_mrfc, for_mrfp
 from prioshare.lab.scscf import TERMINATING, Scscf
 from prioshare.lab.terms import EPC, FIVE_GC
 from prioshare.lab.ue import Ue
@@ -71,14 +71,14 @@ class Lab:
             if place.transport != "udp":
                 raise StartupError(f"{key} is {place}, but the lab's core runs on UDP. Only pcscf.listen may differ")
         self.policy = self._start("policy", PolicyCore(settings.policy, runtime))
-        host, port = self.policy.address
-        policy = Address(WILDCARDS.get(host, host), port)
+        policy = reachable(self.policy.address)
         pcf = self._pcf()
         link = pcf if pcf and self.is_5g else policy
         self.gateway = self._start("gateway", Gateway(settings.lab.gateway, link, runtime))
         server = settings.lab.application_server
         if server is None:
-            server = parse_sip_uri(f"sip:{self._start('as', ApplicationServer(settings.as_, runtime)).address}")
+            ours = self._start("as", ApplicationServer(settings.as_, runtime))
+            server = parse_sip_uri(f"sip:{reachable(ours.address)}")
         self.group_server = self._start("group-server", GroupServer(settings.lab, runtime))
         groups = parse_sip_uri(self.group_server.uri())
         scscf = Scscf(settings.lab, runtime, application_server=server, group_server=groups, gateway=self.gateway)
@@ -123,7 +123,7 @@ class Lab:
         if (address := self.policy.sbi_address) is None:
             return None
         scheme = "https" if self.settings.policy.http.transport == "tls" else "http"
-        return Url.parse(f"{scheme}://{Address(WILDCARDS.get(address.host, address.host), address.port)}")
+        return Url.parse(f"{scheme}://{reachable(address)}")
 
     async def ready(self) -> None:
         """Wait for Rx and Gx, or N5 and N7, and for H.248 to come up, or raise StartupError."""
@@ -151,8 +151,7 @@ class Lab:
     def add_ue(self, user: str) -> Ue:
         """A started UE for a SIP URI or a user of the lab's domain, with an address of its own if there is one."""
         identity = user if user.startswith("sip:") else f"sip:{user}@{self.settings.lab.domain}"
-        host, port = next(each.address for each in self.pcscf.listeners if each.transport == "udp")
-        pcscf = Address(WILDCARDS.get(host, host), port)
+        pcscf = reachable(next(each.address for each in self.pcscf.listeners if each.transport == "udp"))
         name = f"ue{len(self.ues) + 1}"
 
         def at(host: str) -> Ue:

@@ -3,17 +3,13 @@
 from __future__ import annotations
 
 from ims_stack.address import Address
-from ims_stack.sip.flow import WILDCARDS
 from ims_stack.sip.settings import Listen
 from ims_stack.trust import Source
 from mrf.mrfc.settings import KnownMrfp, MrfcSettings
 from mrf.mrfp.settings import MrfpSettings
+from prioshare.addresses import reachable
 
 MRFPS = ("mrfp1", "mrfp2")
-
-
-def reachable(address: Address) -> Address:
-    return Address(WILDCARDS.get(address.host, address.host), address.port)
 
 
 def for_mrfc(settings: MrfcSettings, scscf: Address, *, customary: bool) -> MrfcSettings:

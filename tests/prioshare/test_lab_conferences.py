@@ -140,3 +140,12 @@ def test_a_lone_mrfp_shows_each_termination_as_a_call(net):
     assert h248(served)[::2] == [("Add", "MRFP"), ("Context", "MRFP"), ("Subtract", "MRFP")]
     assert h248(served)[1::2] == [("Reply", "MRFC")] * 3
     assert (refused["state"], refused["status"]) == ("failed", 510)
+
+
+def test_an_as_that_listens_on_every_address_still_grants_a_priority(net):
+    rule = {"users": "sip:chief@ims.test", "max_priority": "wps.1"}
+    lab = start_lab(net, {"as": {"listen": "udp:0.0.0.0:5080", "policy": {"rules": [rule]}}})
+    call = net.wait(registered(net, lab, "chief").call(CONFERENCE, "wps.0"))
+    assert (lab.addresses["AS"], levels(net)) == ("sip:127.0.0.1:5080", [14])
+    net.wait(call.hang_up())
+    assert_lab_is_clean(net, lab)
