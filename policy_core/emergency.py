@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from ims_stack.pcc import Arp, Direction, PacketFilter, Qos, Rule
 from ims_stack.service import ServiceInfo
+from ims_stack.terms import Terms
 from policy_core.binding import network_of
 from policy_core.errors import Cause, Refused
 from policy_core.settings import EmergencySettings, PolicySettings
@@ -17,14 +18,14 @@ def is_emergency_call(service: ServiceInfo) -> bool:
     return (service.service_urn or "").lower().removeprefix("urn:service:").partition(".")[0] == "sos"
 
 
-def earns_emergency_arp(service: ServiceInfo, restricted: bool, settings: EmergencySettings) -> bool:
+def earns_emergency_arp(service: ServiceInfo, restricted: bool, settings: EmergencySettings, terms: Terms) -> bool:
     """`restricted` is whether the UE is on an emergency APN. Raises Refused for a call that may not be there."""
     if not is_emergency_call(service):
         if restricted:
-            raise Refused(Cause.NOT_EMERGENCY, "the UE is on an emergency APN, and the service URN is not sos")
+            raise Refused(Cause.NOT_EMERGENCY, f"the UE is on an emergency {terms.apn}, and the service URN is not sos")
         return False
     if not restricted and settings.on_ordinary_apn == "refuse":
-        reason = "policy.emergency.on_ordinary_apn refuses an emergency call on an ordinary APN"
+        reason = f"policy.emergency.on_ordinary_apn refuses an emergency call on an ordinary {terms.apn}"
         raise Refused(Cause.NOT_AUTHORISED, reason)
     return restricted or settings.on_ordinary_apn == "emergency"
 

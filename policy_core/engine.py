@@ -154,7 +154,7 @@ class Engine:
 
     def _derive(self, session: AfSession, service: ServiceInfo) -> dict[str, Grant]:
         access, settings = session.access, self.settings
-        emergency = earns_emergency_arp(service, access.pcef.restricted, settings.emergency)
+        emergency = earns_emergency_arp(service, access.pcef.restricted, settings.emergency, access.terms)
         notify = session.link.wants(Notice.SUCCEEDED)
         grants = derive(session.prefix, service, settings, emergency=emergency, notify=notify)
         if service.forked:
@@ -173,9 +173,10 @@ class Engine:
             if len(verdicts) < len(gateways) or answer not in session.unanswered:
                 return
             if warn and not all(verdicts):
+                gateway = session.access.terms.gateway
                 self._report(
                     "session-unconfirmed",
-                    "The AF's request is answered, though the gateway has not confirmed the rules",
+                    f"The AF's request is answered, though the {gateway} has not confirmed the rules",
                     level="warning",
                     call_id=session.call_id,
                     session=session.id,

@@ -130,7 +130,8 @@ class Trouble(NamedTuple):
         """Rules that the gateway does not carry must not lend their ARP to others."""
         kept = {failure.name: failure.kept for failure in failures if failure.kept}
         lost = {failure.name: session.flows[failure.name].grant for failure in failures if not failure.kept}
-        why = f"the gateway {'refused' if self.pushed else 'reports the loss of'} it ({self.cause})"
+        gateway = self.access.terms.gateway
+        why = f"the {gateway} {'refused' if self.pushed else 'reports the loss of'} it ({self.cause})"
         why += f", and {no_victim}" if no_victim else ""
         text = f"The {'media' if lost else 'change'} of {session.name} has no resources: {why}"
         self.report(
@@ -148,4 +149,4 @@ class Trouble(NamedTuple):
             session.tell(Notice.CHANGE_FAILED, kept.values())
             session.tell(notice, lost.values())
         else:
-            self.abort(session, notice, "the gateway carries none of its media")
+            self.abort(session, notice, f"the {gateway} carries none of its media")

@@ -104,12 +104,12 @@ class Gateways:
         self._index[role].add(attachment, leg)
         if role is Role.PCEF:
             leg.access = AccessSession(leg, self._settings, self._report)
-        qci, arp = leg.own_default
-        text = f"UE {leg.ue} {'is attached' if role is Role.PCEF else 'has a BBERF'} on APN {attachment.apn!r}"
+        (qci, arp), terms = leg.own_default, leg.terms
+        text = f"UE {leg.ue} {'is attached' if role is Role.PCEF else 'has a BBERF'} on {terms.apn} {attachment.apn!r}"
         text += ", for emergency services only" if leg.restricted else ""
         self._report(
             "ue-attached" if role is Role.PCEF else "bberf-attached",
-            f"{text}; its default bearer gets QCI {qci}, {arp}",
+            f"{text}; its default {terms.bearer} gets {terms.qci} {qci}, {arp}",
             session=session_id,
             ue=leg.ue,
             apn=attachment.apn,
@@ -136,7 +136,7 @@ class Gateways:
 
     def detach(self, role: Role, session_id: str) -> None:
         leg = self._find(role, session_id)
-        self.end(leg, f"the gateway ended its {leg.interface} session", known=True)
+        self.end(leg, f"the {leg.terms.gateway} ended its {leg.interface} session", known=True)
 
     def end(self, leg: Leg, why: str, *, known: bool = False) -> None:
         """`known` is whether the gateway itself has said that the session is over."""
@@ -212,7 +212,9 @@ class Gateways:
         flows = leg.access.flows if leg.access and leg.ue_only and leg.role is Role.PCEF else {}
         rules = tuple(leg.gateway.wanted[name].rule for name, flow in flows.items() if flow.grant.ask.emergency)
         if leg.restricted and not rules:
-            reason = "on an emergency APN only the network sets up bearers, for an emergency call"
+            reason = (
+                f"on an emergency {leg.terms.apn} only the network sets up {leg.terms.bearer}s, for an emergency call"
+            )
             text = f"The request of UE {leg.ue} for resources is refused: {reason}"
             self._report("ue-request-refused", text, level="warning", session=leg.id, ue=leg.ue)
             raise Refused(Cause.UE_REQUEST, reason)
@@ -256,21 +258,23 @@ class Gateways:
                 flow.announced = True
                 news.setdefault(flow.owner, []).append(flow.grant)
         for session, grants in news.items():
-            text = f"The gateway has found the resources for {len(grants)} of the rules of {session.name}"
+            found = f"the resources for {len(grants)} of the rules of {session.name}"
+            text = f"The {access.terms.gateway} has found {found}"
             self._report("reservation-succeeded", text, call_id=session.call_id, session=session.id, ue=access.ue)
             session.tell(Notice.SUCCEEDED, grants)
 
     def _trouble(self, leg: Leg, outcome: Outcome, failures: list[Failure]) -> None:
         if not self._is_open(leg):
             return
+        gateway = leg.terms.gateway
         if outcome.verdict is Verdict.SESSION_GONE:
-            self.end(leg, f"the gateway no longer knows its {leg.interface} session", known=True)
+            self.end(leg, f"the {gateway} no longer knows its {leg.interface} session", known=True)
             return
         causes = _causes(outcome.reports) or outcome.detail
         if outcome.verdict is Verdict.UNANSWERED:
-            text = f"The gateway did not confirm the rules of UE {leg.ue} ({causes}); they will be sent again"
+            text = f"The {gateway} did not confirm the rules of UE {leg.ue} ({causes}); they will be sent again"
         else:
-            text = f"The gateway refused a change to the rules of UE {leg.ue} ({causes})"
+            text = f"The {gateway} refused a change to the rules of UE {leg.ue} ({causes})"
         self._report("push-failed", text, level="warning", session=leg.id, ue=leg.ue)
         self._settle(leg, failures, causes, pushed=True)
         if leg.access:
@@ -278,7 +282,8 @@ class Gateways:
 
     def _settle(self, leg: Leg, failures: list[Failure], cause: str, *, pushed: bool) -> None:
         if fixed := [failure.name for failure in failures if failure.sent is None]:
-            text = f"UE {leg.ue} may not reach the emergency servers: the gateway lacks {', '.join(fixed)} ({cause})"
+            why = f"the {leg.terms.gateway} lacks {', '.join(fixed)} ({cause})"
+            text = f"UE {leg.ue} may not reach the emergency servers: {why}"
             self._report("restriction-failed", text, level="error", session=leg.id, ue=leg.ue)
         if leg.access and failures:
             local_rule = self._settings.preemption.without_control == "preempt"

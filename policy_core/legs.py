@@ -8,6 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from ims_stack.pcc import Access, Arp, Attachment, BearerMode, BitRates, Decision, Qos, Trigger
+from ims_stack.terms import EPC, FIVE_GC
 from ims_stack.timers import Timers
 from policy_core.emergency import emergency_qos, is_emergency_apn, restricted_rules
 from policy_core.provisioning import Failure, GatewayLink, Outcome, Provisioner
@@ -45,6 +46,7 @@ class Leg:
         self.attachment = attachment
         self.interface = interface
         """What names the session to the user."""
+        self.terms = FIVE_GC if interface == "N7" else EPC
         self.link = link
         self.peer = link.peer
         self.on_end: Callable[[], None] | None = None

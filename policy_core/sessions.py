@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from ims_stack.events import Reporter
 from ims_stack.pcc import Arp, Qos, Rule
 from ims_stack.service import PreemptionControl
+from ims_stack.terms import Terms
 from policy_core.af import AfSession, Flow
 from policy_core.derive import Grant, regrade
 from policy_core.legs import Leg
@@ -23,6 +24,7 @@ class AccessSession:
     def __init__(self, pcef: Leg, settings: PolicySettings, report: Reporter) -> None:
         self.id = pcef.id
         self.ue = pcef.attachment.address
+        self.terms = pcef.terms
         self.pcef = pcef
         self.bberf: Leg | None = None
         self.af_sessions: dict[str, AfSession] = {}
@@ -150,9 +152,10 @@ class AccessSession:
         before = entry.rule if entry else None
         for gateway in self.gateways:
             gateway.put(rule, grant)
+        change = _change(before, rule, self.terms)
         self._report(
             "rule-changed" if before else "rule-added",
-            f"Rule {name} ({grant.kind}) of UE {self.ue} {_change(before, rule)}: {self._reason(grant, shared)}",
+            f"Rule {name} ({grant.kind}) of UE {self.ue} {change}: {self._reason(grant, shared)}",
             call_id=flow.owner.call_id,
             session=flow.owner.id,
             ue=self.ue,
@@ -202,10 +205,10 @@ class AccessSession:
         what = "MPS priority" if leading is self._mps else "shared level"
         reason = f"it follows the {what} of {self._name_leader(leading)}" if leading else "that is its own level"
         level_only = before == (qci, arp._replace(level=before.arp.level))
-        now = arp.level if level_only else f"{arp} on QCI {qci}"
+        now = arp.level if level_only else f"{arp} on {self.terms.qci} {qci}"
         self._report(
             "default-bearer-changed",
-            f"The default bearer of UE {self.ue} goes from level {before.arp.level} to {now}: {reason}",
+            f"The default {self.terms.bearer} of UE {self.ue} goes from level {before.arp.level} to {now}: {reason}",
             call_id=leader.call_id if leader else "",
             session=leader.id if leader else self.id,
             ue=self.ue,
@@ -215,10 +218,10 @@ class AccessSession:
         )
 
 
-def _change(before: Rule | None, rule: Rule) -> str:
+def _change(before: Rule | None, rule: Rule, terms: Terms) -> str:
     qci, arp = rule.qos
     if before is None or before.qos.qci != qci:
-        return f"gets QCI {qci}, {arp}"
+        return f"gets {terms.qci} {qci}, {arp}"
     if before.qos.arp != arp:
-        return f"goes from level {before.qos.arp.level} to {arp} on QCI {qci}"
-    return f"{'keeps' if before == rule else 'has new filters, gate or rates, and keeps'} QCI {qci}, {arp}"
+        return f"goes from level {before.qos.arp.level} to {arp} on {terms.qci} {qci}"
+    return f"{'keeps' if before == rule else 'has new filters, gate or rates, and keeps'} {terms.qci} {qci}, {arp}"

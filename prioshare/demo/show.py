@@ -8,9 +8,9 @@ from rich.rule import Rule
 from rich.table import Table
 from rich.text import Text
 
+from ims_stack.terms import FIVE_GC, Terms
 from prioshare.demo.stage import MediaState, Step
 from prioshare.lab.bearers import Bearer
-from prioshare.lab.terms import FIVE_GC, Terms
 from prioshare.ladder import WIDEST, Ladder, printable
 
 

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 
 from ims_stack.pcc import Decision, Qos, Rule, call_id_of
 from ims_stack.service import FlowStatus
-from prioshare.lab.terms import EPC, Terms
+from ims_stack.terms import Terms
 
 DEFAULT_BEARER_ID = 5
 _PASSES = {FlowStatus.ENABLED: "both ways", FlowStatus.UPLINK: "uplink only", FlowStatus.DOWNLINK: "downlink only"}
@@ -58,9 +58,6 @@ class Change(NamedTuple):
     @property
     def is_default(self) -> bool:
         return self.bearer_id == DEFAULT_BEARER_ID
-
-    def __str__(self) -> str:
-        return self.told(EPC)
 
     def told(self, terms: Terms) -> str:
         qci, arp = self.qos

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 
 from ims_stack.events import Reporter
 from ims_stack.pcc import Arp, Decision, Qos, Rule, RuleFailure, RuleReport, call_id_of
+from ims_stack.terms import Terms
 from ims_stack.timers import Timer, Timers
 from prioshare.lab.bearers import DEFAULT_BEARER_ID, BearerTable, Change
 from prioshare.lab.cell import Cell, guaranteed
 from prioshare.lab.gateway_settings import GatewaySettings
-from prioshare.lab.terms import Terms
 
 _SUBSCRIBED_QOS = Qos(5, Arp(15))
 """The default bearer's, where the policy core gives none."""

@@ -16,9 +16,9 @@ from ims_stack.diameter.exchange import Answer, Request
 from ims_stack.events import Reporter
 from ims_stack.pcc import Decision, Rule, RuleReport, Trigger, UeRequest
 from ims_stack.runtime import Runtime
+from ims_stack.terms import EPC
 from prioshare.lab.gateway_settings import GatewaySettings
 from prioshare.lab.link import Done, Listener, Outcome, Session, Unreadable
-from prioshare.lab.terms import EPC
 
 
 class GxLink:

@@ -14,6 +14,7 @@ from ims_stack.runtime import Node, Runtime, StartupError
 from ims_stack.sbi.message import Url
 from ims_stack.sip.priority import MCPTT_NAMESPACES, Priority
 from ims_stack.sip.settings import Listen, parse_sip_uri
+from ims_stack.terms import EPC, FIVE_GC
 from mrf.mrfc import Mrfc
 from mrf.mrfp import Mrfp
 from pcscf import Pcscf
@@ -24,7 +25,6 @@ from prioshare.lab.gateway import Gateway
 from prioshare.lab.group_server import GroupServer
 from prioshare.lab.media_server import MRFPS, for_mrfc, for_mrfp
 from prioshare.lab.scscf import TERMINATING, Scscf
-from prioshare.lab.terms import EPC, FIVE_GC
 from prioshare.lab.ue import Ue
 from prioshare.settings import Settings
 

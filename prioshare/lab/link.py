@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 from twisted.internet.defer import Deferred
 
 from ims_stack.pcc import Attachment, Decision, Rule, RuleReport, UeRequest
-from prioshare.lab.terms import Terms
+from ims_stack.terms import Terms
 
 Read = Callable[[Callable[[str], Rule | None]], tuple[Decision, list[RuleReport]]]
 """Given the rules in force, it reads a decision, and reports the rules in it that are unfit. Raises Unreadable."""

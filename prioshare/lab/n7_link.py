@@ -19,9 +19,9 @@ from ims_stack.sbi.message import Request, Response, Url
 from ims_stack.sbi.problem import Problem
 from ims_stack.sbi.server import SbiServer
 from ims_stack.sip.flow import WILDCARDS
+from ims_stack.terms import FIVE_GC
 from prioshare.lab.gateway_settings import GatewaySettings
 from prioshare.lab.link import Done, Listener, Outcome, Session, Unreadable
-from prioshare.lab.terms import FIVE_GC
 
 CALLBACKS = "/nsmf-callback/v1/sm-policies"
 MAX_EARLY = 64

@@ -4,6 +4,7 @@ from hypothesis import strategies as st
 
 from ims_stack.pcc import Arp, Decision, Qos, Rule
 from ims_stack.service import FlowStatus
+from ims_stack.terms import EPC
 from prioshare.lab.bearers import BearerTable
 
 
@@ -61,7 +62,7 @@ def test_each_move_of_a_gate_is_told_once():
     told = []
     for status in ("UPLINK", "UPLINK", "DISABLED", "ENABLED"):
         told += table.apply(Decision((Rule("a", Qos(65, Arp(11)), status=FlowStatus[status]),)))
-    assert [str(each) for each in told] == [
+    assert [each.told(EPC) for each in told] == [
         f"now passes {what} for rule a" for what in ("uplink only", "nothing", "both ways")
     ]
 

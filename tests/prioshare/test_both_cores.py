@@ -66,6 +66,15 @@ def test_people_read_the_words_of_5g(net, story, phrases):
     assert [word for word in ("earer", "QCI", "APN", "gateway", "policy core", "AVP") if word in own] == []
 
 
+@stories
+@either_way
+def test_the_pcf_logs_in_the_words_of_5g(net, story, sharing):
+    demo(net, on("5g"), story=story, sharing=sharing)
+    lines = [event.text for event in net.events if event.node == "policy"]
+    assert any("default QoS flow gets 5QI 5" in line for line in lines)
+    assert [line for line in lines if re.search("earer|QCI|APN|gateway", line)] == []
+
+
 def test_without_sharing_no_n5_request_is_marked(net):
     lines = demo(net, on("5g"), sharing=False).splitlines()
     assert {"◆" in line for line in lines if " POST " in line or " PATCH " in line} == {False}
