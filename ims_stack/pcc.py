@@ -76,7 +76,6 @@ class Trigger(IntEnum):
     BEARER_LOST = 5
     BEARER_RECOVERED = 6
     ACCESS_CHANGE = 7
-    NONE = 14
     ADDRESS_ALLOCATED = 18
     ADDRESS_RELEASED = 19
     ALLOCATION_SUCCEEDED = 22
@@ -141,6 +140,20 @@ class RuleFailure(IntEnum):
     MISSING_FLOW = 9
     RESOURCE_ALLOCATION = 10
     QOS_VALIDATION = 11
+
+
+def begin_rule(
+    name: str, old: Rule | None, filters: tuple[PacketFilter, ...], qci: int | None, arp: Arp | None
+) -> Rule | RuleFailure:
+    """Lay a definition's filters and QoS over the installed rule of its name. A new rule must have them all."""
+    if old is not None:
+        qos = Qos(old.qos.qci if qci is None else qci, arp or old.qos.arp)
+        return old._replace(qos=qos, filters=filters or old.filters, notify=False)
+    if not filters:
+        return RuleFailure.MISSING_FLOW
+    if qci is None or arp is None:
+        return RuleFailure.QOS_VALIDATION
+    return Rule(name, Qos(qci, arp), filters)
 
 
 class RuleReport(NamedTuple):

@@ -8,30 +8,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from enum import IntEnum
-from functools import lru_cache
 from typing import NamedTuple
 
-from ims_stack.diameter import base, results, rx
+from ims_stack.diameter import base, gx_qos, results
 from ims_stack.diameter.avp import TGPP, Avp, Avps
 from ims_stack.diameter.exchange import Answer
 from ims_stack.pcc import (
     Access,
-    Arp,
     Attachment,
     BearerMode,
-    BitRates,
     Decision,
-    Direction,
-    FilterOperation,
-    PacketFilter,
-    Qos,
     Rule,
     RuleFailure,
     RuleReport,
     Trigger,
     UeRequest,
 )
-from ims_stack.service import FlowStatus
 
 CALLED_STATION_ID = Avp("Called-Station-Id", 30)
 CHARGING_RULE_INSTALL = Avp("Charging-Rule-Install", 1001, TGPP)
@@ -39,35 +31,18 @@ CHARGING_RULE_REMOVE = Avp("Charging-Rule-Remove", 1002, TGPP)
 CHARGING_RULE_DEFINITION = Avp("Charging-Rule-Definition", 1003, TGPP)
 CHARGING_RULE_NAME = Avp("Charging-Rule-Name", 1005, TGPP)
 EVENT_TRIGGER = Avp("Event-Trigger", 1006, TGPP)
-PRECEDENCE = Avp("Precedence", 1010, TGPP)
-TFT_FILTER = Avp("TFT-Filter", 1012, TGPP)
-TFT_PACKET_FILTER_INFORMATION = Avp("TFT-Packet-Filter-Information", 1013, TGPP)
-QOS_INFORMATION = Avp("QoS-Information", 1016, TGPP)
 CHARGING_RULE_REPORT = Avp("Charging-Rule-Report", 1018, TGPP)
 PCC_RULE_STATUS = Avp("PCC-Rule-Status", 1019, TGPP)
 BEARER_CONTROL_MODE = Avp("Bearer-Control-Mode", 1023, TGPP)
 NETWORK_REQUEST_SUPPORT = Avp("Network-Request-Support", 1024, TGPP)
-GUARANTEED_BITRATE_DL = Avp("Guaranteed-Bitrate-DL", 1025, TGPP)
-GUARANTEED_BITRATE_UL = Avp("Guaranteed-Bitrate-UL", 1026, TGPP)
 IP_CAN_TYPE = Avp("IP-CAN-Type", 1027, TGPP)
-QOS_CLASS_IDENTIFIER = Avp("QoS-Class-Identifier", 1028, TGPP)
 RULE_FAILURE_CODE = Avp("Rule-Failure-Code", 1031, TGPP)
-ALLOCATION_RETENTION_PRIORITY = Avp("Allocation-Retention-Priority", 1034, TGPP, mandatory=False)
-APN_AMBR_DL = Avp("APN-Aggregate-Max-Bitrate-DL", 1040, TGPP, mandatory=False)
-APN_AMBR_UL = Avp("APN-Aggregate-Max-Bitrate-UL", 1041, TGPP, mandatory=False)
-PRIORITY_LEVEL = Avp("Priority-Level", 1046, TGPP, mandatory=False)
-DEFAULT_EPS_BEARER_QOS = Avp("Default-EPS-Bearer-QoS", 1049, TGPP, mandatory=False)
 QOS_RULE_INSTALL = Avp("QoS-Rule-Install", 1051, TGPP)
 QOS_RULE_REMOVE = Avp("QoS-Rule-Remove", 1052, TGPP)
 QOS_RULE_DEFINITION = Avp("QoS-Rule-Definition", 1053, TGPP)
 QOS_RULE_NAME = Avp("QoS-Rule-Name", 1054, TGPP)
 QOS_RULE_REPORT = Avp("QoS-Rule-Report", 1055, TGPP)
-FLOW_INFORMATION = Avp("Flow-Information", 1058, TGPP, mandatory=False)
-PACKET_FILTER_CONTENT = Avp("Packet-Filter-Content", 1059, TGPP, mandatory=False)
-PACKET_FILTER_INFORMATION = Avp("Packet-Filter-Information", 1061, TGPP, mandatory=False)
-PACKET_FILTER_OPERATION = Avp("Packet-Filter-Operation", 1062, TGPP, mandatory=False)
 RESOURCE_ALLOCATION_NOTIFICATION = Avp("Resource-Allocation-Notification", 1063, TGPP, mandatory=False)
-FLOW_DIRECTION = Avp("Flow-Direction", 1080, TGPP, mandatory=False)
 
 FEATURES = 1 << 0 | 1 << 1 | 1 << 3 | 1 << 25
 """Of feature list 1: Rel8, Rel9, Rel10 and the mission-critical QCIs."""
@@ -164,7 +139,7 @@ def write_ccr(ccr: Ccr, dialect: Dialect = GX) -> bytes:
         CALLED_STATION_ID.text(attachment.apn or None),
         write_reports(ccr.reports, dialect),
         *map(EVENT_TRIGGER.u32, triggers),
-        _write_ue_request(ccr.ue_request) if ccr.ue_request else b"",
+        gx_qos.write_ue_request(ccr.ue_request) if ccr.ue_request else b"",
     )
     return b"".join(pieces)
 
@@ -192,7 +167,7 @@ def read_ccr(avps: Avps, dialect: Dialect = GX) -> Ccr:
         base.read_features(avps),
         attachment.network_requests,
         triggers,
-        _read_ue_request(avps, triggers),
+        gx_qos.read_ue_request(avps, triggers),
     )
 
 
@@ -223,20 +198,12 @@ def read_decision(
         notify = item.u32(RESOURCE_ALLOCATION_NOTIFICATION) == _CONFIRM
         for definition in item.groups(dialect.definition):
             name = definition.need_text(dialect.rule_name)
-            rule = _read_rule(name, definition, None if name in remove else installed(name))
+            rule = gx_qos.read_rule(name, definition, None if name in remove else installed(name))
             if isinstance(rule, Rule):
                 install.append(rule._replace(notify=True) if notify else rule)
             else:
                 reports.append(RuleReport((name,), False, rule))
-    default_bearer = None
-    if group := avps.group(DEFAULT_EPS_BEARER_QOS):
-        arp = _read_arp(group)
-        if arp is None:
-            raise ALLOCATION_RETENTION_PRIORITY.missing()
-        default_bearer = Qos(group.need_u32(QOS_CLASS_IDENTIFIER), arp)
-    ambr = next(
-        filter(None, (_read_rates(qos, APN_AMBR_UL, APN_AMBR_DL) for qos in avps.groups(QOS_INFORMATION))), None
-    )
+    default_bearer, ambr = gx_qos.read_default_bearer(avps), gx_qos.read_ambr(avps)
     triggers, mode = avps.u32s(EVENT_TRIGGER), avps.enum(BEARER_CONTROL_MODE, BearerMode)
     return Decision(tuple(install), tuple(remove), default_bearer, ambr, triggers, mode), reports
 
@@ -267,39 +234,6 @@ def is_transient(failure: Answer) -> bool:
     return not failure.answered or code in (results.UNABLE_TO_DELIVER, results.TOO_BUSY) or code // 1000 == 4
 
 
-def _write_ue_request(request: UeRequest) -> bytes:
-    group, content = _filter_avps(request.tft)
-    rates = _write_rates(request.guaranteed, GUARANTEED_BITRATE_UL, GUARANTEED_BITRATE_DL)
-    qos = QOS_CLASS_IDENTIFIER.u32(request.qci) + rates
-    pieces = (
-        *(group.group(content.text(text), FLOW_DIRECTION.u32(way)) for text, way in request.filters),
-        PACKET_FILTER_OPERATION.u32(None if request.tft else request.operation),
-        QOS_INFORMATION.group(qos) if qos else b"",
-    )
-    return b"".join(pieces)
-
-
-def _read_ue_request(avps: Avps, triggers: tuple[int, ...]) -> UeRequest | None:
-    tft = Trigger.RESOURCE_REQUEST not in triggers
-    if tft and Trigger.TFT_CHANGE not in triggers:
-        return None
-    operation = avps.enum(PACKET_FILTER_OPERATION, FilterOperation)
-    qci, _, _, guaranteed = _read_qos(avps.octets(QOS_INFORMATION) or b"")
-    filters = _read_filters(avps, *_filter_avps(tft))
-    return UeRequest(filters, FilterOperation.ADD if operation is None else operation, qci, guaranteed, tft)
-
-
-def _filter_avps(tft: bool) -> tuple[Avp, Avp]:
-    return (TFT_PACKET_FILTER_INFORMATION, TFT_FILTER) if tft else (PACKET_FILTER_INFORMATION, PACKET_FILTER_CONTENT)
-
-
-def _read_filters(avps: Avps, group: Avp, content: Avp) -> tuple[PacketFilter, ...]:
-    return tuple(
-        PacketFilter(item.text(content) or "", item.enum(FLOW_DIRECTION, Direction) or Direction.UNSPECIFIED)
-        for item in avps.groups(group)
-    )
-
-
 def _write_decision(decision: Decision, dialect: Dialect) -> bytes:
     flags = decision.arp_flags
     pieces = [BEARER_CONTROL_MODE.u32(decision.mode), *map(EVENT_TRIGGER.u32, decision.triggers)]
@@ -310,97 +244,11 @@ def _write_decision(decision: Decision, dialect: Dialect) -> bytes:
             pieces.append(
                 dialect.install.group(*rules, RESOURCE_ALLOCATION_NOTIFICATION.u32(_CONFIRM if notify else None))
             )
-    if decision.ambr:
-        pieces.append(QOS_INFORMATION.group(_write_rates(decision.ambr, APN_AMBR_UL, APN_AMBR_DL)))
-    if qos := decision.default_bearer:
-        pieces.append(DEFAULT_EPS_BEARER_QOS.group(QOS_CLASS_IDENTIFIER.u32(qos.qci), _write_arp(qos.arp, flags)))
+    pieces += [gx_qos.write_ambr(decision.ambr), gx_qos.write_default_bearer(decision.default_bearer, flags)]
     return b"".join(pieces)
 
 
 def _write_rule(rule: Rule, flags: bool, dialect: Dialect) -> bytes:
     return dialect.definition.group(
-        dialect.rule_name.text(rule.name),
-        *[
-            FLOW_INFORMATION.group(rx.FLOW_DESCRIPTION.text(text), FLOW_DIRECTION.u32(way))
-            for text, way in rule.filters
-        ],
-        rx.FLOW_STATUS.u32(rule.status if dialect is GX else None),
-        _write_qos(rule.qos, rule.maximum, rule.guaranteed, flags),
-        PRECEDENCE.u32(rule.precedence),
-        rx.AF_CHARGING_IDENTIFIER.text(rule.charging_id if dialect is GX else None),
-    )
-
-
-@lru_cache(maxsize=1024)
-def _write_qos(qos: Qos, maximum: BitRates | None, guaranteed: BitRates | None, flags: bool) -> bytes:
-    return QOS_INFORMATION.group(
-        QOS_CLASS_IDENTIFIER.u32(qos.qci),
-        _write_rates(maximum, rx.MAX_REQUESTED_BANDWIDTH_UL, rx.MAX_REQUESTED_BANDWIDTH_DL),
-        _write_rates(guaranteed, GUARANTEED_BITRATE_UL, GUARANTEED_BITRATE_DL),
-        _write_arp(qos.arp, flags),
-    )
-
-
-def _write_rates(rates: BitRates | None, uplink: Avp, downlink: Avp) -> bytes:
-    return uplink.u32(rates.uplink) + downlink.u32(rates.downlink) if rates else b""
-
-
-def _write_arp(arp: Arp, flags: bool) -> bytes:
-    return ALLOCATION_RETENTION_PRIORITY.group(
-        PRIORITY_LEVEL.u32(arp.level),
-        rx.PREEMPTION_CAPABILITY.switch(arp.capable if flags else None),
-        rx.PREEMPTION_VULNERABILITY.switch(arp.vulnerable if flags else None),
-    )
-
-
-def _read_rule(name: str, avps: Avps, old: Rule | None) -> Rule | RuleFailure:
-    filters = _read_filters(avps, FLOW_INFORMATION, rx.FLOW_DESCRIPTION)
-    data = avps.octets(QOS_INFORMATION) or b""
-    qci, arp, maximum, guaranteed = (_read_usual_qos if len(data) <= 256 else _read_qos)(data)
-    if old is None:
-        if not filters:
-            return RuleFailure.MISSING_FLOW
-        if qci is None or arp is None:
-            return RuleFailure.QOS_VALIDATION
-        old = Rule(name, Qos(qci, arp))
-    status, precedence = avps.enum(rx.FLOW_STATUS, FlowStatus), avps.u32(PRECEDENCE)
-    return Rule(
-        name,
-        Qos(old.qos.qci if qci is None else qci, arp or old.qos.arp),
-        filters or old.filters,
-        old.status if status is None else status,
-        maximum or old.maximum,
-        guaranteed or old.guaranteed,
-        old.precedence if precedence is None else precedence,
-        avps.text(rx.AF_CHARGING_IDENTIFIER) or old.charging_id,
-    )
-
-
-def _read_qos(data: bytes) -> tuple[int | None, Arp | None, BitRates | None, BitRates | None]:
-    avps = Avps(data)
-    return (
-        avps.u32(QOS_CLASS_IDENTIFIER),
-        _read_arp(avps),
-        _read_rates(avps, rx.MAX_REQUESTED_BANDWIDTH_UL, rx.MAX_REQUESTED_BANDWIDTH_DL),
-        _read_rates(avps, GUARANTEED_BITRATE_UL, GUARANTEED_BITRATE_DL),
-    )
-
-
-_read_usual_qos = lru_cache(maxsize=1024)(_read_qos)
-
-
-def _read_rates(avps: Avps, uplink: Avp, downlink: Avp) -> BitRates | None:
-    return BitRates(avps.u32(uplink) or 0, avps.u32(downlink) or 0) if uplink in avps or downlink in avps else None
-
-
-def _read_arp(outer: Avps) -> Arp | None:
-    avps = outer.group(ALLOCATION_RETENTION_PRIORITY)
-    if avps is None:
-        return None
-    level = avps.need_u32(PRIORITY_LEVEL)
-    if not 1 <= level <= 15:
-        raise PRIORITY_LEVEL.invalid(level.to_bytes(4), f"must be 1 to 15, not {level}")
-    # Left out, the flags are "not capable" and "vulnerable" (5.3.46, 5.3.47).
-    return Arp(
-        level, avps.switch(rx.PREEMPTION_CAPABILITY) is True, avps.switch(rx.PREEMPTION_VULNERABILITY) is not False
+        dialect.rule_name.text(rule.name), gx_qos.write_rule(rule, flags, pcc=dialect is GX)
     )

@@ -93,7 +93,6 @@ class Update(NamedTuple):
     Any other null reads as left out, so a PCF takes the session's values from the patched JSON.
     """
     subscription: Subscription | None = None
-    unsubscribe: bool = False
 
 
 class Flows(NamedTuple):
@@ -184,7 +183,7 @@ def read_update(body: Field) -> Update:
     service = _read_service(data, patch=True)._replace(forked=bool(data["sipForkInd"].optional_enum(_FORKED)))
     events = data["evSubsc"]
     subscription = read_subscription(events, least=0) if events else None
-    return Update(service, subscription, events.null)
+    return Update(service, subscription)
 
 
 def write_subscription(subscription: Subscription) -> Json:

@@ -25,18 +25,17 @@ from ims_stack.pcc import (
     RuleReport,
     Trigger,
     UeRequest,
+    begin_rule,
 )
 from ims_stack.sbi.fields import Field
 from ims_stack.sbi.problem import Problem
-from ims_stack.sbi.values import FLOW_STATUSES, read_arp, read_ip, read_rate, said, write_arp, write_rate
+from ims_stack.sbi.values import FLOW_STATUSES, Json, name_of, read_arp, read_ip, read_rate, said, write_arp, write_rate
 
 POLICIES = "/npcf-smpolicycontrol/v1/sm-policies"
 """POST here creates. The Location that comes back takes GET, and POST at `/update` and `/delete`."""
 MAX_RULES = 100_000
 """In one body."""
 
-
-Json = dict[str, Any]
 
 _NO_SUPI = "imsi-000000000000000"
 _SESSION_RULE = "default"
@@ -159,7 +158,7 @@ def write_decision(decision: Decision, *, change: bool = False) -> Json:
         )
         rates = _write_rates(rule.maximum, "maxbr") | _write_rates(rule.guaranteed, "gbr")
         qos[name] = {"qosId": name} | _write_qos(rule.qos) | (rates if change else said(**rates))
-        gates[name] = {"tcId": name, "flowStatus": _name(FLOW_STATUSES, rule.status)}
+        gates[name] = {"tcId": name, "flowStatus": name_of(FLOW_STATUSES, rule.status)}
         if rule.charging_id:
             charging[name] = {"chgId": name, "afChargId": rule.charging_id}
     session = said(
@@ -267,24 +266,17 @@ def _read_rule(name: str, entry: Field, decision: Field, old: Rule | None) -> Ru
         return None if up is None and down is None else BitRates(up or 0, down or 0)
 
     filters, qos = _read_filters(entry["flowInfos"], "flowDescription"), data("refQosData", "qosDecs")
-    qci, arp = qos["5qi"].optional_integer(0, 255), read_arp(qos["arp"])
-    if old is None:
-        if not filters:
-            return RuleFailure.MISSING_FLOW
-        if qci is None or arp is None:
-            return RuleFailure.QOS_VALIDATION
-        old = Rule(name, Qos(qci, arp))
+    rule = begin_rule(name, old, filters, qos["5qi"].optional_integer(0, 255), read_arp(qos["arp"]))
+    if not isinstance(rule, Rule):
+        return rule
     status = data("refTcData", "traffContDecs")["flowStatus"].optional_enum(FLOW_STATUSES)
     precedence = entry["precedence"].optional_integer()
-    return Rule(
-        name,
-        Qos(old.qos.qci if qci is None else qci, arp or old.qos.arp),
-        filters or old.filters,
-        old.status if status is None else status,
-        rates("maxbr", old.maximum),
-        rates("gbr", old.guaranteed),
-        old.precedence if precedence is None else precedence,
-        data("refChgData", "chgDecs")["afChargId"].optional_text() or old.charging_id,
+    return rule._replace(
+        status=rule.status if status is None else status,
+        maximum=rates("maxbr", rule.maximum),
+        guaranteed=rates("gbr", rule.guaranteed),
+        precedence=rule.precedence if precedence is None else precedence,
+        charging_id=data("refChgData", "chgDecs")["afChargId"].optional_text() or rule.charging_id,
     )
 
 
@@ -292,8 +284,8 @@ def _write_reports(reports: Iterable[RuleReport]) -> list[Json] | None:
     return [
         said(
             pccRuleIds=list(report.names),
-            ruleStatus=_name(_ACTIVE, report.active),
-            failureCode=None if report.failure is None else _name(_FAILURES, report.failure) or "NF_MAL",
+            ruleStatus=name_of(_ACTIVE, report.active),
+            failureCode=None if report.failure is None else name_of(_FAILURES, report.failure) or "NF_MAL",
         )
         for report in reports
         if report.names
@@ -315,7 +307,7 @@ def _read_reports(reports: Field) -> tuple[RuleReport, ...]:
 def _write_ue_request(request: UeRequest) -> Json:
     qos = None if request.qci is None else said(**{"5qi": request.qci}, **_write_rates(request.guaranteed, "gbr"))
     filters = _write_filters(request.filters, "packFiltCont") or [{}]
-    return said(ruleOp=_name(_OPERATIONS, request.operation), packFiltInfo=filters, reqQos=qos)
+    return said(ruleOp=name_of(_OPERATIONS, request.operation), packFiltInfo=filters, reqQos=qos)
 
 
 def _read_ue_request(request: Field) -> UeRequest:
@@ -327,7 +319,7 @@ def _read_ue_request(request: Field) -> UeRequest:
 
 
 def _write_filters(filters: Iterable[PacketFilter], content: str) -> list[Json]:
-    return [{content: text, "flowDirection": _name(_DIRECTIONS, way)} for text, way in filters]
+    return [{content: text, "flowDirection": name_of(_DIRECTIONS, way)} for text, way in filters]
 
 
 def _read_filters(filters: Field, content: str) -> tuple[PacketFilter, ...]:
@@ -339,7 +331,7 @@ def _read_filters(filters: Field, content: str) -> tuple[PacketFilter, ...]:
 
 
 def _write_triggers(triggers: Iterable[int]) -> list[str] | None:
-    return list(dict.fromkeys(filter(None, (_name(_TRIGGERS, each) for each in triggers)))) or None
+    return list(dict.fromkeys(filter(None, (name_of(_TRIGGERS, each) for each in triggers)))) or None
 
 
 def _read_triggers(triggers: Field) -> tuple[int, ...]:
@@ -365,7 +357,3 @@ def _write_qos(qos: Qos) -> Json:
 def _write_rates(rates: BitRates | None, prefix: str) -> Json:
     up, down = map(write_rate, rates) if rates else (None, None)
     return {f"{prefix}Ul": up, f"{prefix}Dl": down}
-
-
-def _name(names: dict[str, Any], value: object) -> str | None:
-    return next((name for name, each in names.items() if each == value), None)

@@ -30,7 +30,7 @@ _UNITS = {"Tbps": 10**12, "Gbps": 10**9, "Mbps": 10**6, "Kbps": 10**3, "bps": 1}
 
 
 def name_of(choices: Mapping[str, T], value: T | None) -> str | None:
-    return None if value is None else next(name for name, each in choices.items() if each == value)
+    return next((name for name, each in choices.items() if each == value), None)
 
 
 def said(**members: Any) -> Json:

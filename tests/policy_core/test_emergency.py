@@ -1,7 +1,7 @@
 import pytest
 from pydantic import ValidationError
 
-from ims_stack.diameter import gx, rx
+from ims_stack.diameter import gx, gx_qos, rx
 from ims_stack.pcc import Access, Arp, Attachment, BearerMode, BitRates, Qos, RuleReport, Trigger, UeRequest
 from policy_core import PolicySettings
 from tests.policy_core.five_g import both_cores
@@ -16,11 +16,11 @@ def sos(name="sos", urn="sos.fire"):
 
 
 def has_flags(avps):
-    arp = avps.group(gx.DEFAULT_EPS_BEARER_QOS)
+    arp = avps.group(gx_qos.DEFAULT_EPS_BEARER_QOS)
     if arp is None:
         install = avps.group(gx.GX.install) or avps.group(gx.GXX.install)
-        arp = (install.group(gx.GX.definition) or install.group(gx.GXX.definition)).group(gx.QOS_INFORMATION)
-    arp = arp.group(gx.ALLOCATION_RETENTION_PRIORITY)
+        arp = (install.group(gx.GX.definition) or install.group(gx.GXX.definition)).group(gx_qos.QOS_INFORMATION)
+    arp = arp.group(gx_qos.ALLOCATION_RETENTION_PRIORITY)
     assert (rx.PREEMPTION_CAPABILITY in arp) == (rx.PREEMPTION_VULNERABILITY in arp)
     return rx.PREEMPTION_CAPABILITY in arp
 

@@ -5,7 +5,7 @@ from diameter.message import Message as TheirMessage
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ims_stack.diameter import base, gx
+from ims_stack.diameter import base, gx, gx_qos
 from ims_stack.diameter.avp import TGPP, Avps, DiameterError
 from ims_stack.diameter.message import PROXIABLE, REQUEST, encode
 from ims_stack.pcc import (
@@ -48,7 +48,7 @@ def definition(*pieces):
 
 
 def arp_only(level):
-    return gx.QOS_INFORMATION.group(gx.ALLOCATION_RETENTION_PRIORITY.group(gx.PRIORITY_LEVEL.u32(level)))
+    return gx_qos.QOS_INFORMATION.group(gx_qos.ALLOCATION_RETENTION_PRIORITY.group(gx_qos.PRIORITY_LEVEL.u32(level)))
 
 
 def test_round_trips():
@@ -129,7 +129,7 @@ def test_what_a_definition_leaves_out_keeps_its_value():
     [
         (gx.CHARGING_RULE_INSTALL.group(gx.CHARGING_RULE_NAME.text("r")), 1),
         (definition(arp_only(3)), 9),
-        (definition(gx.FLOW_INFORMATION.group(), arp_only(3)), 11),
+        (definition(gx_qos.FLOW_INFORMATION.group(), arp_only(3)), 11),
     ],
 )
 def test_an_incomplete_new_rule_is_reported(data, failure):

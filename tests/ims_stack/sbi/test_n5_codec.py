@@ -75,7 +75,7 @@ def test_null_removes_where_the_schema_lets_it():
         MediaComponent(1, flows=(SubComponent(2, status=FlowStatus.REMOVED),), capable=False),
         MediaComponent(2, status=FlowStatus.REMOVED),
     )
-    assert update.unsubscribe
+    assert update.subscription is None
     component["prioSharingInd"] = None
     with pytest.raises(Problem, match="prioSharingInd cannot be removed"):
         n5.read_update(Field({"ascReqData": data}))
