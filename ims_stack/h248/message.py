@@ -115,6 +115,9 @@ class Events:
     request_id: int = 0
     events: tuple[Event, ...] = ()
 
+    def named(self, name: str) -> Event | None:
+        return next((event for event in self.events if event.name == name), None)
+
 
 @dataclass(frozen=True, slots=True)
 class Services:

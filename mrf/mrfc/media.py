@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from ims_stack.address import Address
-from ims_stack.sdp import Media, SdpError, parse_sdp
+from ims_stack.offer_answer import Descriptions, answering_direction, connection, sections_of
+from ims_stack.sdp import Media
 from ims_stack.sip.errors import SipError
-from ims_stack.sip.tokens import new_token
 from mrf.mrfc.codecs import Codec, choose, codecs_of
 
 STREAM_IDS = {"audio": 1, "video": 2}
@@ -18,7 +18,6 @@ Settled = Mapping[str, tuple[Codec, ...]]
 """A conference's codecs, by kind of media."""
 
 _PROFILES = ("RTP/AVP", "RTP/AVPF")
-_REVERSED = {"sendonly": "recvonly", "recvonly": "sendonly"}
 _ECHOED = re.compile(r"a=(?:ptime|maxptime):[0-9]{1,4}|a=mid:[!-~]{1,32}")
 _THEIR_STATUS = re.compile(r"a=curr:qos +local +(none|send|recv|sendrecv)")
 _THEIR_WISH = re.compile(r"a=des:qos +(mandatory|optional|none) +local +(send|recv|sendrecv)")
@@ -70,9 +69,7 @@ class MediaSession:
         """The MRFP's addresses, by kind of media; empty until the termination is there."""
         self.ecn = ecn
         """Whether ECN may be used."""
-        self._id = int(new_token()[:7], 16)
-        self._version = 0
-        self._last: list[str] = []
+        self._descriptions = Descriptions()
 
     @property
     def accepted(self) -> dict[str, Stream]:
@@ -87,7 +84,7 @@ class MediaSession:
         self.streams = [Stream("audio", "RTP/AVP", str(codecs[0].payload_type), codecs, ecn=True)]
 
     def take_offer(self, offer: bytes, settled: Settled) -> None:
-        sections = _read(offer)
+        sections = sections_of(offer)
         if len(sections) < len(self.streams):
             raise SipError(488, "the offer has fewer media lines than the session")  # RFC 3264 section 8
         # A termination keeps the streams that it was reserved with.
@@ -101,7 +98,7 @@ class MediaSession:
         self._adopt(streams, settled, "offer")
 
     def take_answer(self, answer: bytes, settled: Settled) -> None:
-        sections = _read(answer)
+        sections = sections_of(answer)
         if [section.kind for section in sections] != [stream.kind for stream in self.streams]:
             raise SipError(488, "the answer's media lines are not those of the offer")
         streams = []
@@ -112,23 +109,19 @@ class MediaSession:
 
     def describe(self, *, offering: bool) -> bytes:
         """Our SDP. An offer is sendrecv, so that the caller alone decides on hold (RFC 6337 5.3)."""
-        session = connection(self.local["audio"].host)
-        lines = ["s=-", f"c={session}", "t=0 0"]
+        host, lines = self.local["audio"].host, []
         for stream in self.streams:
             if not stream.codecs:
                 lines.append(f"m={stream.kind} 0 {stream.protocol} {stream.formats}".rstrip())
                 continue
             local = self.local[stream.kind]
             media, *attributes = media_lines(stream, str(local.port))
-            lines += [media, *([] if connection(local.host) == session else [f"c={connection(local.host)}"])]
+            lines += [media, *([] if local.host == host else [f"c={connection(local.host)}"])]
             lines += [*attributes, *stream.echoed, *(stream.qos.lines if stream.qos else ())]
             if stream.ecn and self.ecn:
                 lines.append(f"{_ECN} leap ect=0")
             lines.append(f"a={'sendrecv' if offering else stream.direction}")
-        if lines != self._last:
-            self._version += 1
-            self._last = lines
-        return "\r\n".join(["v=0", f"o=- {self._id} {self._version} {session}", *lines, ""]).encode("latin-1")
+        return self._descriptions.write(host, lines)
 
     def _adopt(self, streams: list[Stream], settled: Settled, what: str) -> None:
         if not any(stream.kind == "audio" and stream.codecs for stream in streams):
@@ -139,20 +132,9 @@ class MediaSession:
         self.streams = streams
 
 
-def connection(host: str) -> str:
-    return f"IN IP{6 if ':' in host else 4} {host}"
-
-
 def media_lines(stream: Stream, port: str) -> list[str]:
     types = " ".join(str(codec.payload_type) for codec in stream.codecs)
     return [f"m={stream.kind} {port} {stream.protocol} {types}", *(line for c in stream.codecs for line in c.lines)]
-
-
-def _read(sdp: bytes) -> list[Media]:
-    try:
-        return parse_sdp(sdp)
-    except SdpError as error:
-        raise SipError(488, str(error)) from None
 
 
 def _stream(section: Media, settled: tuple[Codec, ...], wanted: bool) -> Stream:
@@ -160,7 +142,7 @@ def _stream(section: Media, settled: tuple[Codec, ...], wanted: bool) -> Stream:
     codecs = choose(codecs_of(section), settled) if wanted and section.port and section.protocol in _PROFILES else ()
     if not codecs:
         return declined
-    direction = _REVERSED.get(section.direction, section.direction)
+    direction = answering_direction(section)
     remote = rtcp = None
     if section.address is None:  # 0.0.0.0 is the old way to hold: RFC 3264 8.4
         direction = "recvonly" if direction in ("sendrecv", "recvonly") else "inactive"

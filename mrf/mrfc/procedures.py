@@ -20,9 +20,10 @@ from ims_stack.h248.message import (
     Stream,
     Verb,
 )
+from ims_stack.offer_answer import connection
 from ims_stack.sdp import SdpError, parse_sdp
 from mrf.mrfc import media
-from mrf.mrfc.media import STREAM_IDS, MediaSession, connection, media_lines
+from mrf.mrfc.media import STREAM_IDS, MediaSession, media_lines
 from mrf.mrfc.settings import MrfcSettings
 
 _MODES = {
@@ -107,7 +108,7 @@ def _stream(stream: media.Stream, local: Address | None, settings: MrfcSettings)
         ours = _sdp(connection(local.host), media_lines(stream, str(local.port)))
     else:
         like = stream.remote.host if stream.remote else settings.h248.host
-        ours = _sdp(f"IN IP{6 if ':' in like else 4} $", media_lines(stream, "$"))
+        ours = _sdp(connection(like, "$"), media_lines(stream, "$"))
     theirs = None
     if stream.remote:
         rtcp = [f"a=rtcp:{stream.rtcp.port} {connection(stream.rtcp.host)}"] if stream.rtcp else []

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 from typing import Annotated, Literal
 
-from pydantic import Field, field_validator
+from pydantic import Field
 
-from ims_stack.address import Address, ip_of
+from ims_stack.address import Address
 from ims_stack.h248.mp import EcnNames
-from ims_stack.settings import HostPort, Limit, Seconds, Section, Several
+from ims_stack.settings import Limit, Seconds, Section, Several
 from ims_stack.sip.settings import Listen, ListenAt, SipSettings
 from ims_stack.trust import Source, TrustedSource
 from mrf.mrfc.codecs import Codec, CodecText
+from mrf.setting_types import Dscp, IpPort
 
 DEFAULT_GROUP = "default"
 LOOPBACK = (Source.parse("127.0.0.0/8"), Source.parse("::1"))
 
 Level = Annotated[int, Field(ge=0, le=15)]
-Dscp = Annotated[int, Field(ge=0, le=63)]
 _Five = Annotated[tuple[Level, ...], Field(min_length=5, max_length=5)]
 _Sixteen = Annotated[tuple[Level, ...], Field(min_length=16, max_length=16)]
 _MCPTT = (1, 1, 2, 2, 3, 4, 4, 5, 5, 6, 7, 7, 8, 8, 9, 10)
@@ -50,7 +50,7 @@ class KnownMrfp(Section):
 class MrfcSettings(Section):
     listen: Annotated[Several[ListenAt], Field(min_length=1)] = (Listen.parse("udp:127.0.0.1:5100"),)
     """Where to take SIP."""
-    h248: HostPort = Address("127.0.0.1", 2944)
+    h248: IpPort = Address("127.0.0.1", 2944)
     """Where MRFPs register."""
     h248_transport: Literal["udp", "tcp"] = "udp"
     """What carries H.248."""
@@ -98,10 +98,3 @@ class MrfcSettings(Section):
     """The most registered MRFPs."""
     sip: SipSettings = SipSettings()
     """SIP timers and limits."""
-
-    @field_validator("h248")
-    @classmethod
-    def _is_ip(cls, address: Address) -> Address:
-        if ip_of(address.host) is None:
-            raise ValueError(f"{address.host!r} is not an IP address; write it like 127.0.0.1:2944")
-        return address

@@ -25,6 +25,7 @@ from ims_stack.h248.message import (
     Stream,
     Verb,
 )
+from ims_stack.offer_answer import connection
 from mrf.mrfp import descriptors
 from mrf.mrfp.contexts import Context, Contexts, Termination
 from mrf.mrfp.settings import MrfpSettings
@@ -231,7 +232,7 @@ class Commands:
         if name == ROOT:
             return replace(result, media=self._limits())
         local = "".join(
-            f"v=0\r\nc=IN IP{6 if ':' in host else 4} {host}\r\nm=* $ {protocol} *\r\n"
+            f"v=0\r\nc={connection(host)}\r\nm=* $ {protocol} *\r\n"
             for host in self._settings.media_hosts
             for protocol in descriptors.RTP_PROFILES
         )

@@ -48,9 +48,6 @@ class Termination:
     heartbeat: Timer | None = None
     silence: Timer | None = None
 
-    def asked_for(self, name: str) -> Event | None:
-        return next((event for event in self.events.events if event.name == name), None)
-
 
 def _unused(numbers: Iterator[int], taken: Container[object], name: Callable[[int], object]) -> int:
     return next(each for each in (number % _HIGHEST_ID + 1 for number in numbers) if name(each) not in taken)
@@ -131,7 +128,7 @@ class Contexts:
         """Timer X runs from the last message about the termination (H.248.36)."""
         if termination.heartbeat:
             termination.heartbeat.cancel()
-        asked = termination.asked_for(mp.HEARTBEAT)
+        asked = termination.events.named(mp.HEARTBEAT)
         if asked and (seconds := int(asked.parameters.get(mp.TIMER_X, DEFAULT_HEARTBEAT))):
             termination.heartbeat = self._timers.after(seconds, lambda: self._notify(termination, Event(mp.HEARTBEAT)))
 
@@ -229,12 +226,12 @@ class Contexts:
         termination.released = True
         text = f"The bearer of {termination.name} is gone: {why}"
         self._report("bearer-released", text, level="warning", termination=termination.name)
-        if termination.asked_for(mp.RELEASED):
+        if termination.events.named(mp.RELEASED):
             self._notify(termination, Event(mp.RELEASED, {mp.GENERAL_CAUSE: "FT", mp.FAILURE_CAUSE: why}))
 
     def _ecn_failed(self, termination: Termination, number: int, worked: bool) -> None:
         text = f"RTP arrives at {termination.name} without ECN marks"
         self._report("ecn-failed", text, level="warning", termination=termination.name)
         name = self._settings.ecn_names.failure
-        if termination.asked_for(name):
+        if termination.events.named(name):
             self._notify(termination, Event(name, {"type": "USE" if worked else "INIT"}, number))

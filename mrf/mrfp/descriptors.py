@@ -12,6 +12,7 @@ from ims_stack.address import ip_of
 from ims_stack.h248 import mp
 from ims_stack.h248.errors import Code, H248Error
 from ims_stack.h248.message import Events, LocalControl, Mode, Stream
+from ims_stack.offer_answer import connection
 from mrf.mrfp.media import Flow
 from mrf.mrfp.settings import MrfpSettings
 from mrf.mrfp.sockets import Place
@@ -72,7 +73,7 @@ class Plan:
 
     def local_text(self, port: int) -> str:
         media = self.local
-        lines = ["v=0", f"c=IN IP{6 if ':' in self.host else 4} {self.host}"]
+        lines = ["v=0", f"c={connection(self.host)}"]
         lines.append(f"m={media.kind} {port} {media.protocol if media.is_rtp else 'udp'} {media.formats}")
         lines += [f"b={name}:{value}" for name, value in media.bandwidths.items()]
         kept = media.formats.split()

@@ -166,11 +166,8 @@ class Mrfp:
             self._next.cancel()
         self._next = self._timers.after(seconds, action)
 
-    def _root_event(self, name: str) -> Event | None:
-        return next((event for event in self._commands.root_events.events if event.name == name), None)
-
     def _heard(self) -> None:
-        asked = self._root_event(INACTIVITY)
+        asked = self._commands.root_events.named(INACTIVITY)
         seconds = int(asked.parameters.get(MAX_INACTIVITY, 0)) / 100 if asked else 0
         self._then(seconds or self._settings.keepalive, lambda: self._notify_root(Event(INACTIVITY)))
 
@@ -225,7 +222,7 @@ class Mrfp:
                 self._telling = False
                 self._tell_congestion()
 
-        request_id = self._commands.root_events.request_id if self._root_event(event.name) else 0
+        request_id = self._commands.root_events.request_id if self._commands.root_events.named(event.name) else 0
         self._send(NULL, Command(Verb.NOTIFY, ROOT, observed=Events(request_id, (event,))), on_outcome)
 
     def _tell_congestion(self) -> None:
@@ -238,6 +235,6 @@ class Mrfp:
             else:
                 self._report("congestion-eased", f"There is room for ordinary calls again: {load}")
         # One report at a time, so that a retransmitted old one cannot overtake a newer.
-        if reduction != self._told_reduction and not self._telling and self._root_event(mp.CONGESTION):
+        if reduction != self._told_reduction and not self._telling and self._commands.root_events.named(mp.CONGESTION):
             self._told_reduction, self._telling = reduction, True
             self._notify_root(Event(mp.CONGESTION, {mp.REDUCTION: str(reduction)}))

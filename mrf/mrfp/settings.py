@@ -10,7 +10,8 @@ from pydantic import AfterValidator, Field, model_validator
 
 from ims_stack.address import Address, ip_of
 from ims_stack.h248.mp import EcnNames
-from ims_stack.settings import AS_TEXT, HostPort, Limit, Seconds, Section, Several, from_text
+from ims_stack.settings import AS_TEXT, Limit, Seconds, Section, Several, from_text
+from mrf.setting_types import Dscp, IpPort
 
 _RANGE = re.compile(r"([0-9]{1,5}) *- *([0-9]{1,5})")
 
@@ -51,23 +52,14 @@ def _one_per_family(hosts: tuple[str, ...]) -> tuple[str, ...]:
     return hosts
 
 
-def _numeric(address: Address) -> Address:
-    if ip_of(address.host) is None:
-        raise ValueError(f"{address.host!r} is not an IP address; write it like 127.0.0.1:{address.port}")
-    return address
-
-
-_Place = Annotated[HostPort, AfterValidator(_numeric)]
-
-
 class MrfpSettings(Section):
-    listen: _Place = Address("127.0.0.1", 2946)
+    listen: IpPort = Address("127.0.0.1", 2946)
     """This MRFP's H.248 address."""
-    mrfc: _Place = Address("127.0.0.1", 2944)
+    mrfc: IpPort = Address("127.0.0.1", 2944)
     """The H.248 address of the MRFC. The MRFP registers there, and obeys nobody else."""
     transport: Literal["udp", "tcp"] = "udp"
     """What carries H.248."""
-    control_dscp: Annotated[int, Field(ge=0, le=63)] = 0
+    control_dscp: Dscp = 0
     """The Diffserv code point of the H.248 messages that this MRFP sends."""
     media_address: Annotated[Several[Annotated[str, AfterValidator(_unicast)]], AfterValidator(_one_per_family)] = ()
     """Where media arrives: an IPv4 address, an IPv6 address, or one of each. With none, the address of `listen`."""

@@ -18,8 +18,9 @@ from ims_stack.sip.tokens import new_token
 from ims_stack.sip.uri import parse_uri
 from prioshare.check.ends import End, Exchange
 from prioshare.check.link import Link, Seen
-from prioshare.check.registration import MCPTT_TAGS, Subscriber
+from prioshare.check.registration import Subscriber
 from prioshare.check.settings import CheckSettings
+from prioshare.lab.endpoint import MCPTT_TAGS
 
 OTHER_INDICATOR = "g.3gpp.mid-call"
 """What the far side puts in Feature-Caps."""

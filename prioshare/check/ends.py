@@ -18,7 +18,7 @@ from ims_stack.sip.tokens import new_token
 from ims_stack.sip.uri import Uri
 from ims_stack.timers import Timer
 from prioshare.check.link import Link, Seen, cause_of
-from prioshare.check.registration import MCPTT_TAGS
+from prioshare.lab.endpoint import MCPTT_TAGS
 from prioshare.lab.media import MediaSession
 
 MAX_SEEN = 500

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 from enum import Enum
-from urllib.parse import quote
 
 from ims_stack.mcptt_info import MCPTT_INFO, McpttInfo
-from ims_stack.service import MCPTT_ICSI
 from ims_stack.sip.agent_call import set_parts
 from ims_stack.sip.body import multipart
 from ims_stack.sip.build import new_request
@@ -16,8 +14,8 @@ from ims_stack.sip.tokens import MAGIC_COOKIE, new_token
 from ims_stack.sip.uri import parse_uri
 from prioshare.check.link import Link, Seen, cause_of
 from prioshare.check.reader import INDICATOR
+from prioshare.lab.endpoint import MCPTT_TAGS
 
-MCPTT_TAGS = f';+g.3gpp.mcptt;+g.3gpp.icsi-ref="{quote(MCPTT_ICSI)}"'
 EXPIRES = 600
 _SERVICE_INFO = b'<?xml version="1.0"?>\r\n<ims-3gpp version="1"><service-info>mcptt</service-info></ims-3gpp>'
 

@@ -50,7 +50,8 @@ class _Caller:
             else:
                 self.call = outcome
 
-        Deferred.fromCoroutine(self.ue.call_voice(self.conference, self.priority, self.handset.port)).addBoth(done)
+        calling = self.ue.call(self.conference, self.priority, preconditions=False, rtp_port=self.handset.port)
+        Deferred.fromCoroutine(calling).addBoth(done)
 
     @property
     def queued(self) -> bool:

@@ -6,11 +6,11 @@ import itertools
 from collections.abc import Coroutine, Sequence
 from typing import Any
 from urllib.parse import quote
-from xml.sax.saxutils import escape
 
 from twisted.internet.defer import Deferred
 
 from ims_stack.address import Address
+from ims_stack.mcptt_info import MCPTT_INFO, McpttInfo
 from ims_stack.runtime import Runtime
 from ims_stack.service import MCPTT_ICSI
 from ims_stack.sip.agent import UserAgent
@@ -34,17 +34,6 @@ from prioshare.lab.media import MediaSession
 
 MCPTT_TAGS = f';+g.3gpp.mcptt;+g.3gpp.icsi-ref="{quote(MCPTT_ICSI)}"'
 _EXTENSIONS = ("100rel", "precondition", "resource-priority")
-
-
-def mcptt_info(element: str, group: str, *, emergency: bool = False) -> tuple[str, bytes]:
-    """The body of TS 24.379 F.1. `element` is the one that names the group."""
-    indication = '<emergency-ind type="Normal"><mcpttBoolean>true</mcpttBoolean></emergency-ind>' if emergency else ""
-    text = (
-        '<?xml version="1.0" encoding="UTF-8"?>\r\n<mcpttinfo xmlns="urn:3gpp:ns:mcpttInfo:1.0"><mcptt-Params>'
-        f'<session-type>prearranged</session-type><{element} type="Normal"><mcpttURI>{escape(group)}</mcpttURI>'
-        f"</{element}>{indication}</mcptt-Params></mcpttinfo>"
-    )
-    return "application/vnd.3gpp.mcptt-info+xml", text.encode()
 
 
 class LabCall:
@@ -150,9 +139,13 @@ class Endpoint:
     def tables(self) -> dict[str, int]:
         return self.agent.tables()
 
+    def naming(self, local: str, peer: str) -> McpttInfo:
+        """How this kind of end names the group: a caller's group is its peer."""
+        return McpttInfo(request_uri=peer)
+
     def info(self, local: str, peer: str, *, emergency: bool = False) -> tuple[str, bytes]:
-        """The mcptt-info body that this kind of end sends."""
-        raise NotImplementedError
+        info = self.naming(local, peer)._replace(session_type="prearranged", emergency=emergency or None)
+        return MCPTT_INFO, info.to_bytes()
 
     def on_request(self, transaction: ServerTransaction) -> None:
         method = transaction.request.method

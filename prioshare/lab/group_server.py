@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from ims_stack.mcptt_info import McpttInfo
 from ims_stack.runtime import Runtime
 from ims_stack.service import MCPTT_ICSI
 from ims_stack.sip.errors import SipError
@@ -11,7 +12,7 @@ from ims_stack.sip.priority import Priority, priorities_of
 from ims_stack.sip.server_transaction import ServerTransaction
 from ims_stack.sip.tokens import new_token
 from ims_stack.sip.uri import parse_uri
-from prioshare.lab.endpoint import MCPTT_TAGS, Endpoint, LabCall, mcptt_info
+from prioshare.lab.endpoint import MCPTT_TAGS, Endpoint, LabCall
 from prioshare.lab.settings import LabSettings
 
 _COMMANDS = {"call": "plain", "emergency": "update", "hangup": ""}
@@ -28,8 +29,8 @@ class GroupServer(Endpoint):
         self.routes: list[str] = []
         """The way to the S-CSCF, for the calls that we place."""
 
-    def info(self, local: str, peer: str, *, emergency: bool = False) -> tuple[str, bytes]:
-        return mcptt_info("mcptt-calling-group-id", local, emergency=emergency)
+    def naming(self, local: str, peer: str) -> McpttInfo:
+        return McpttInfo(calling_group=local)
 
     async def call(
         self, group: str, user: str, priority: str | None = None, *, preconditions: bool = True, call_id: str = ""

@@ -6,12 +6,11 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ims_stack.sdp import Media, SdpError, parse_sdp
+from ims_stack.offer_answer import Descriptions, answering_direction, sections_of
+from ims_stack.sdp import Media
 from ims_stack.sip.errors import SipError
-from ims_stack.sip.tokens import new_token
 
 _MIRRORED = ("a=rtpmap:", "a=fmtp:", "a=ptime:", "a=maxptime:", "a=mid:", "a=rtcp-mux")
-_REVERSED = {"sendonly": "recvonly", "recvonly": "sendonly"}
 _THEIR_STATUS = re.compile(r"a=curr:qos +(?:local|e2e) +(none|send|recv|sendrecv)")
 
 
@@ -34,16 +33,14 @@ class MediaSession:
     """It offers voice, with floor control for MCPTT, and accepts whatever it is offered."""
 
     def __init__(self, host: str, ports: Iterator[int], *, mcptt: bool, preconditions: bool = False) -> None:
-        self._connection = f"IN IP{6 if ':' in host else 4} {host}"
+        self._host = host
         self._free_ports = ports
         self._ports: list[int] = []
         self._streams = [_VOICE._replace(preconditions=preconditions), *([_FLOOR] if mcptt else [])]
         self.peer = ("", 0)
         """The address and port of the first stream in the latest answer."""
         self._theirs = "none"
-        self._id = int(new_token()[:7], 16)
-        self._version = 0
-        self._last: list[str] = []
+        self._descriptions = Descriptions()
 
     @property
     def uses_preconditions(self) -> bool:
@@ -58,7 +55,7 @@ class MediaSession:
         return self._describe(answering=False)
 
     def answer(self, offer: bytes) -> bytes:
-        sections = self._read(offer)
+        sections = sections_of(offer)
         if len(sections) < len(self._ports):
             raise SipError(488, "the offer has fewer media lines than the session")  # RFC 3264 section 8
         self._streams = [_mirror(section) for section in sections]
@@ -66,7 +63,7 @@ class MediaSession:
         return self._describe(answering=True)
 
     def take_answer(self, answer: bytes) -> None:
-        sections = self._read(answer)
+        sections = sections_of(answer)
         if len(sections) != len(self._streams):
             raise SipError(488, f"the answer has {len(sections)} media lines, and the offer {len(self._streams)}")
         self._streams = [
@@ -75,12 +72,6 @@ class MediaSession:
         ]
         self.peer = sections[0].address or "", sections[0].port
         self._note_status(sections)
-
-    def _read(self, sdp: bytes) -> list[Media]:
-        try:
-            return parse_sdp(sdp)
-        except SdpError as error:
-            raise SipError(488, str(error)) from None
 
     def _note_status(self, sections: list[Media]) -> None:
         lines = (line for section in sections if section.port for line in section.lines)
@@ -91,8 +82,8 @@ class MediaSession:
         while len(self._ports) < len(self._streams):
             self._ports.append(next(self._free_ports))
         # The network sets up the bearer on the first exchange, so ours is there from the second on.
-        ours = "sendrecv" if self._version else self._theirs
-        lines = ["s=-", f"c={self._connection}", "t=0 0"]
+        again = self._descriptions.version > 0
+        ours, lines = "sendrecv" if again else self._theirs, []
         for stream, port in zip(self._streams, self._ports, strict=True):
             lines.append(f"m={stream.kind} {port if stream.active else 0} {stream.formats}")
             if not stream.active:
@@ -101,16 +92,12 @@ class MediaSession:
             if stream.preconditions:
                 lines += [f"a=curr:qos local {ours}", f"a=curr:qos remote {self._theirs}"]
                 lines += ["a=des:qos mandatory local sendrecv"]
-                lines += [f"a=des:qos {'mandatory' if answering or self._version else 'optional'} remote sendrecv"]
+                lines += [f"a=des:qos {'mandatory' if answering or again else 'optional'} remote sendrecv"]
                 if answering and self._theirs == "none":
                     lines.append("a=conf:qos remote sendrecv")
             if stream.is_rtp or stream.direction != "sendrecv":
                 lines.append(f"a={stream.direction}")
-        if lines != self._last:
-            self._version += 1
-            self._last = lines
-        origin = f"o=- {self._id} {self._version} {self._connection}"
-        return "\r\n".join(["v=0", origin, *lines, ""]).encode("latin-1")
+        return self._descriptions.write(self._host, lines)
 
 
 def _asks_for_qos(section: Media) -> bool:
@@ -120,7 +107,7 @@ def _asks_for_qos(section: Media) -> bool:
 def _mirror(section: Media) -> _Stream:
     lines = [f"b={kind}:{value}" for kind, value in section.bandwidths.items()]
     lines += [line for line in section.lines if line.startswith(_MIRRORED)]
-    direction = _REVERSED.get(section.direction, section.direction)
+    direction = answering_direction(section)
     formats = section.lines[0].split(None, 2)[2]
     return _Stream(
         section.kind, formats, tuple(lines), direction, section.port > 0, section.is_rtp, _asks_for_qos(section)

@@ -14,7 +14,7 @@ from ims_stack.sip.build import new_request
 from ims_stack.sip.server_transaction import ServerTransaction
 from ims_stack.sip.settings import Listen, SipSettings, parse_sip_uri
 from ims_stack.sip.tokens import new_token
-from prioshare.lab.endpoint import MCPTT_TAGS, Endpoint, LabCall, mcptt_info
+from prioshare.lab.endpoint import MCPTT_TAGS, Endpoint, LabCall
 
 MAX_CALLS = 1000
 
@@ -40,9 +40,6 @@ class Ue(Endpoint):
         self._waiters.wake()
         return super().stop()
 
-    def info(self, local: str, peer: str, *, emergency: bool = False) -> tuple[str, bytes]:
-        return mcptt_info("mcptt-request-uri", peer, emergency=emergency)
-
     async def register(self, expires: int = 600_000, *, emergency: bool = False) -> None:
         """Register, refresh or, with 0, de-register. The UE does not refresh by itself."""
         self._cseq += 1
@@ -63,14 +60,21 @@ class Ue(Endpoint):
         self.report(kind, f"{self.identity} is {kind}", call_id=self._registration, user=self.identity)
 
     async def call(
-        self, callee: str, priority: str | None = None, *, preconditions: bool = True, emergency: bool = False
+        self,
+        callee: str,
+        priority: str | None = None,
+        *,
+        preconditions: bool = True,
+        emergency: bool = False,
+        rtp_port: int | None = None,
     ) -> LabCall:
         """Call a URI, asking for a Resource-Priority such as `mcpttp.4`.
 
-        `emergency` makes it an MCPTT emergency call. A call to a service URN is plain voice.
+        `emergency` makes it an MCPTT emergency call. A call to a service URN is plain voice, and so is
+        that of a caller who has a socket for its RTP.
         """
         routes = [self._outbound, *self._service_route]
-        mcptt = not callee.startswith("urn:")
+        mcptt = rtp_port is None and not callee.startswith("urn:")
         service = [("P-Preferred-Service", MCPTT_ICSI)] if mcptt else []
         headers = (("P-Preferred-Identity", f"<{self.identity}>"), *service)
         return await self.place(
@@ -82,19 +86,6 @@ class Ue(Endpoint):
             preconditions=preconditions,
             mcptt=mcptt,
             emergency=emergency,
-        )
-
-    async def call_voice(self, callee: str, priority: str | None, rtp_port: int) -> LabCall:
-        """A plain voice call with no preconditions, for a caller who has a socket for its RTP."""
-        routes, headers = [self._outbound, *self._service_route], (("P-Preferred-Identity", f"<{self.identity}>"),)
-        return await self.place(
-            self.identity,
-            callee,
-            routes,
-            headers,
-            priority=priority,
-            preconditions=False,
-            mcptt=False,
             rtp_port=rtp_port,
         )
 

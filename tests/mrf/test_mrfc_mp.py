@@ -6,7 +6,6 @@ from ims_stack.h248.errors import Error
 from ims_stack.h248.message import Action, Command, Event, Events, Media, Method, Services, Stream, Verb
 from ims_stack.sip.settings import Listen, SipSettings
 from prioshare.lab.endpoint import Endpoint as LabEndpoint
-from prioshare.lab.endpoint import mcptt_info
 from tests.mrf.mrfc_rig import Rig, sdp
 
 LOCAL = "v=0\r\nc=IN IP4 127.0.0.1\r\nm=audio 9000 RTP/AVP 0\r\n"
@@ -132,12 +131,8 @@ def test_registrations_and_calls_are_limited(net):
 
 
 def test_the_labs_caller_with_preconditions_is_served_and_raised(net):
-    class Caller(LabEndpoint):
-        def info(self, local, peer, *, emergency=False):
-            return mcptt_info("mcptt-request-uri", peer, emergency=emergency)
-
     rig = Rig(net)
-    ue = Caller("ue", Listen.parse("udp:127.0.0.1:0"), SipSettings(), net.runtime, range(7000, 7100, 2), 5)
+    ue = LabEndpoint("ue", Listen.parse("udp:127.0.0.1:0"), SipSettings(), net.runtime, range(7000, 7100, 2), 5)
     ue.start()
     uri = f"sip:conf1@{rig.mrfc.address}"
     call = net.wait(ue.place("sip:a@example.org", uri, [], (), priority="mcpttp.4", preconditions=True))
