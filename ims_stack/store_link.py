@@ -28,26 +28,30 @@ local function read(text)
 end
 """
 
-# Takes our name, then for each record its name, whether we claim it, its seconds, and its text or '' to delete it.
-# Gives whether the store remembers us, the names that others have taken, and those that it could not read.
+# Takes our name and this process's mark, then for each record its name, our right to it, its seconds, and its text or
+# '' to delete it. The right is 'claim'; 'won', for one that we have taken from another node; or ''.
+# A won record that names another owner, who has not told us of taking it, is from a Redis that has gone back in time.
+# Gives the last mark written under our name, and the names that others have taken, that we have won, and that it could
+# not read.
 WRITE = (
     _COMMON
     + """
-local us, taken, unreadable = ARGV[1], {}, {}
+local us, taken, won, unreadable = ARGV[1], {}, {}, {}
 local inbox = P .. 'taken:' .. us
-for at = 2, #ARGV, 4 do
-  local name, claim, seconds, text = ARGV[at], ARGV[at + 1] == '1', ARGV[at + 2], ARGV[at + 3]
+for at = 3, #ARGV, 4 do
+  local name, right, seconds, text = ARGV[at], ARGV[at + 1], ARGV[at + 2], ARGV[at + 3]
   local before = text_at(name)
   local old = before and read(before)
-  local lost = redis.call('SREM', inbox, name) == 1 or (old and old.owner ~= us)
+  local lost = redis.call('SREM', inbox, name) == 1 or (old and old.owner ~= us and right ~= 'won')
   if before and not old then
     table.insert(unreadable, name)
-  elseif lost and not claim then
+  elseif lost and right ~= 'claim' then
     table.insert(taken, name)
   else
     if old and old.owner ~= us then
       redis.call('SADD', P .. 'taken:' .. old.owner, name)
       redis.call('EXPIRE', P .. 'taken:' .. old.owner, 86400)
+      table.insert(won, name)
     end
     for _, alias in ipairs(old and old.aliases or {}) do
       if type(alias) == 'string' and text_at(alias) == name then redis.call('DEL', P .. alias) end
@@ -62,9 +66,9 @@ for at = 2, #ARGV, 4 do
   end
 end
 for _, name in ipairs(redis.call('SPOP', inbox, 1000)) do table.insert(taken, name) end
-local known = redis.call('EXISTS', P .. 'node:' .. us)
-redis.call('SET', P .. 'node:' .. us, '1', 'EX', 60)
-return {known, taken, unreadable}
+local mark = text_at('node:' .. us) or ''
+redis.call('SET', P .. 'node:' .. us, ARGV[2], 'EX', 60)
+return {mark, taken, won, unreadable}
 """
 )
 
@@ -183,7 +187,7 @@ class Link(ClientFactory):
             if redis is not self._redis:
                 return
             if isinstance(reply, Failure):
-                cause = reply.getErrorMessage()
+                cause = reply.getErrorMessage().rstrip(".")
                 self._fail((cause.replace(self._url.password, "***") if self._url.password else cause)[:200])
                 return
             self._unanswered -= 1

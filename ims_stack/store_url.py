@@ -10,6 +10,7 @@ from ims_stack.address import Address
 from ims_stack.settings import AS_TEXT, from_text
 
 _FORM = "write redis://[[USER]:PASSWORD@]HOST[:PORT][/DATABASE][?node=NAME], like redis://127.0.0.1:6379"
+_ESCAPES = "In a password, write / ? # as %2F %3F %23"
 
 
 @dataclass(frozen=True)
@@ -26,13 +27,18 @@ class StoreUrl:
 
     @classmethod
     def parse(cls, text: str) -> StoreUrl:
+        wrong = ValueError(f"this is not a store's URL; {_FORM}" + (f". {_ESCAPES}" if "@" in text else ""))
         try:
             url = urlsplit(text)
             port, database, query = url.port, int(url.path.removeprefix("/") or 0), dict(parse_qsl(url.query))
         except ValueError:  # whose message may quote the password
-            raise ValueError(f"this is not a store's URL; {_FORM}") from None
+            raise wrong from None
+        if url.scheme == "rediss":
+            raise ValueError(f"a store cannot be reached over TLS; {_FORM}")
         if url.scheme != "redis" or not url.hostname or database < 0 or url.fragment or query.keys() - {"node"}:
-            raise ValueError(f"this is not a store's URL; {_FORM}")
+            raise wrong
+        if url.username and url.password is None:
+            raise ValueError(f"a colon must come before the password; {_FORM}")
         user, password = unquote(url.username or ""), unquote(url.password or "")
         return cls(Address(url.hostname, port or 6379), database, query.get("node", ""), user, password)
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, cast
 from twisted.internet.defer import Deferred
 
 from ims_stack.runtime import Runtime
+from ims_stack.sip.priority import Priority
 from ims_stack.store import Entry, Store
 from ims_stack.store_url import StoreUrl
 from pcscf import registration, stored_sessions, stored_usages
@@ -39,6 +40,8 @@ class Keeper:
         self._names: dict[Usage, str] = {}
         self._loose: dict[tuple[str, str], Binding] = {}
         """Stand-ins for the bindings of usages that are here while their registration is not."""
+        self._granted: dict[Binding, tuple[Priority, ...]] = {}
+        """What each binding's record says that the core has granted, where that is anything."""
         if context.policy is not None:
             sessions = cast("RxClient | N5Client", context.policy).sessions
             sessions.on_change, sessions.ask_store = self._session_changed, self._find_session
@@ -72,16 +75,18 @@ class Keeper:
                 self.store.put(self._names[usage])
 
     def binding_ended(self, binding: Binding) -> None:
+        self._granted.pop(binding, None)
         if self._kept.pop(_name_of(binding), None) is not None:
             self.store.delete(_name_of(binding))
 
     def usage_changed(self, usage: Usage) -> None:
-        name = self._names.get(usage)
+        name, binding = self._names.get(usage), usage.binding
+        if binding.granted and self._granted.get(binding) is not binding.granted:
+            self._rewrite(binding)
         if usage.ended:
             if name is not None:
                 del self._names[usage], self._kept[name]
                 self.store.delete(name)
-            binding = usage.binding
             if not binding.usages and self._loose.get((binding.aor, binding.instance)) is binding:
                 del self._loose[binding.aor, binding.instance]
         elif name is not None:
@@ -95,6 +100,8 @@ class Keeper:
     def entry(self, name: str) -> Entry:
         kept, now = self._kept[name], self._context.timers.now()
         if isinstance(kept, Binding):
+            if kept.granted:
+                self._granted[kept] = kept.granted
             return stored_usages.binding_entry(self._context, kept)
         if isinstance(kept, Subscription):
             return stored_usages.subscription_entry(kept, now)
@@ -128,6 +135,7 @@ class Keeper:
         kept = self._kept[name]
         if isinstance(kept, Binding):
             del self._kept[name]
+            self._granted.pop(kept, None)
             registration.withdraw(self._context, kept)
             if kept.usages:
                 self._loose[kept.aor, kept.instance] = kept
@@ -139,6 +147,11 @@ class Keeper:
     def _keep(self, name: str, usage: Usage) -> None:
         self._names[usage], self._kept[name] = name, usage
         self.store.put(name)
+
+    def _rewrite(self, binding: Binding) -> None:
+        name = _name_of(binding)
+        if self._kept.get(name) is binding:
+            self.store.put(name)
 
     def _let_go(self, usage: Usage, cause: str) -> None:
         """End it here alone: the store, the policy core and its two ends hear nothing."""
@@ -157,12 +170,13 @@ class Keeper:
             raise ValueError("it is damaged: it holds another binding than its name says")
         if len(context.bindings) >= context.settings.max_registrations:
             raise ValueError(f"the limit of {context.settings.max_registrations} registrations is reached")
+        binding.entitled = tuple(each.restored() for each in record.entitled)
+        binding.granted = tuple(each.restored() for each in record.granted)
         if record.signalling is not None and context.policy is not None:  # The next REGISTER brings a new one.
             stored_sessions.check(context.policy, record.signalling)
             stored_sessions.restore(context.policy, record.signalling, None).release()
         binding.contact, binding.identities = record.contact, record.identities
         binding.service_route = record.service_route
-        binding.entitled = tuple(each.restored() for each in record.entitled)
         seconds = record.expires_at - context.timers.now()
         if seconds > 0:
             registration.bind(context, binding, seconds)
@@ -172,15 +186,15 @@ class Keeper:
     def _session_changed(self, owner: SessionOwner) -> None:
         if isinstance(owner, Call):
             self.usage_changed(owner)
-        elif isinstance(owner, SignallingPath) and _name_of(owner.binding) in self._kept:
-            self.store.put(_name_of(owner.binding))
+        elif isinstance(owner, SignallingPath):
+            self._rewrite(owner.binding)
 
     def _find_session(self, session_id: str, key: str, done: Callable[[], None]) -> bool:
         def wanted(record: Stored) -> bool:
             session = record.session if isinstance(record, CallRecord) else None
             return session is not None and secrets.compare_digest(ascii(session.callback_key), ascii(key))
 
-        return self.store.find([stored_usages.session_alias(session_id)], wanted, done)
+        return self.store.find([stored_usages.session_alias(session_id)], wanted, lambda _: done())
 
 
 def _name_of(binding: Binding) -> str:

@@ -163,6 +163,8 @@ class BindingRecord(Record):
     expires_at: Time
     entitled: tuple[PriorityRecord, ...] = ()
     """What the 200 to REGISTER allows the user under overload."""
+    granted: tuple[PriorityRecord, ...] = ()
+    """What the core has given to the UE's calls, which counts in the same way."""
     signalling: SessionRecord | None = None
     """The session of its signalling path, which is kept only to be released."""
 

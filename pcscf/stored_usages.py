@@ -111,6 +111,7 @@ def binding_entry(context: Context, binding: Binding) -> Entry:
         service_route=binding.service_route,
         expires_at=binding.expires_at,
         entitled=tuple(map(PriorityRecord.model_validate, binding.entitled)),
+        granted=tuple(map(PriorityRecord.model_validate, binding.granted)),
         signalling=stored_sessions.record_of(context.policy, paths.session_of(binding) if paths else None),
     )
     identities = dict.fromkeys(("", binding.aor, *binding.identities))

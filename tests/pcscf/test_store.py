@@ -383,10 +383,20 @@ def test_a_password_is_used_and_never_shown(site, net):
     assert "cret" not in shown
 
 
-@pytest.mark.parametrize("text", ["http://:pw1@h", "redis://:pw1@h/x", "redis://u:pw1", "redis://:pw1@h?a=b", "pw1"])
-def test_a_bad_url_is_refused_without_being_quoted(text):
+@pytest.mark.parametrize(
+    ("text", "hint"),
+    [
+        *((text, "not a store's URL") for text in ("http://:pw1@h", "redis://:pw1@h/x", "redis://u:pw1", "pw1")),
+        ("redis://:pw1@h?a=b", "not a store's URL"),
+        ("redis://:pw1/x@h", "%2F"),
+        ("redis://pw1@h", "a colon must come before the password"),
+        ("rediss://:pw1@h", "TLS"),
+    ],
+)
+def test_a_bad_url_is_refused_without_being_quoted(text, hint):
     with pytest.raises(ValueError, match="write redis://") as error:
         StoreUrl.parse(text)
+    assert hint in str(error.value)
     assert "pw1" not in str(error.value)
 
 
