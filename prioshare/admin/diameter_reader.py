@@ -16,7 +16,8 @@ from prioshare.admin.avp_meanings import meaning_of
 from prioshare.admin.masking import HIDDEN, mask
 from prioshare.admin.reader import Json
 from prioshare.admin.records import MAX_NAME, Record, Records, remember
-from prioshare.ladder import DIALECTS, Reading, read_diameter
+from prioshare.ladder.diameter import DIALECTS, read_diameter
+from prioshare.ladder.reading import Reading
 
 MAX_UNANSWERED = 4096
 MAX_GX_SESSIONS = 20_000
@@ -75,8 +76,7 @@ class DiameterReader:
                 service = rx.read_aar(message.avps).service
             except DiameterError:
                 return record
-            record.caller = record.caller or (service.subscriber or service.ue_address or "")[:MAX_NAME]
-            record.emergency |= service.service_urn is not None
+            record.take_service(service)
             if service.priority is not None:
                 record.priority = f"Reservation-Priority {service.priority}"
             if said := [each.sharing for each in service.components if each.sharing is not None]:
@@ -86,10 +86,10 @@ class DiameterReader:
     def _of_rules(self, message: Message, session: str, dialect: gx.Dialect) -> Iterator[Record | None]:
         avps = message.avps
         if message.is_request and message.command == base.CREDIT_CONTROL:
-            prefix = base.read_ue_ipv6(avps)
-            if address := base.read_ue_ipv4(avps) or (str(prefix).removesuffix("/128") if prefix else None):
+            ccr = gx.read_ccr(avps, dialect)
+            if address := ccr.attachment.address:
                 remember(self._ues, session, address, MAX_GX_SESSIONS)
-                if gx.read_ccr(avps, dialect).request_type is gx.RequestType.INITIAL:
+                if ccr.request_type is gx.RequestType.INITIAL:
                     yield self._records.find("ue", address)
         decision, _ = gx.read_decision(avps, lambda _name: None, dialect)
         reported = (name for report in gx.read_reports(avps, dialect) for name in report.names)

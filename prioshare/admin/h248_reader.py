@@ -14,7 +14,8 @@ from ims_stack.h248.message import CHOOSE, Reply, Request, Verb
 from ims_stack.h248.reader import parse
 from prioshare.admin.masking import mask
 from prioshare.admin.records import MAX_NAME, Record, Records, Traced, remember
-from prioshare.ladder import Reading, read_h248
+from prioshare.ladder.h248 import read_h248
+from prioshare.ladder.reading import Reading
 
 MAX_EXCHANGES = 1024
 MAX_HELD = 2048

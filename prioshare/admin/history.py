@@ -11,7 +11,6 @@ from typing import cast
 from ims_stack.events import Event, Packet
 from ims_stack.sip.errors import SipError
 from ims_stack.sip.uri import parse_uri
-from prioshare import h248_reading
 from prioshare.admin.bearers import BearerHistory, address_in
 from prioshare.admin.diameter_reader import DiameterReader
 from prioshare.admin.h248_reader import H248Reader
@@ -21,6 +20,7 @@ from prioshare.admin.sbi_reader import SbiReader
 from prioshare.admin.settings import AdminSettings
 from prioshare.admin.sip_reader import SipReader
 from prioshare.admin.why import Verdict
+from prioshare.ladder import h248
 
 MAX_IN_FLIGHT = 8192
 _OF_REGISTRATION = frozenset(
@@ -41,7 +41,7 @@ class History:
             "sip": SipReader(self.records, neighbour),
             "diameter": DiameterReader(self.records),
             "sbi": SbiReader(self.records),
-            h248_reading.PROTOCOL: self._h248,
+            h248.PROTOCOL: self._h248,
         }
         self._ids = itertools.count(1)
         self._in_flight: OrderedDict[tuple[int, int], int] = OrderedDict()

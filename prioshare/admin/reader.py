@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from ims_stack.events import Packet
 from prioshare.admin.records import Record
-from prioshare.ladder import Reading
+from prioshare.ladder.reading import Reading
 
 Json = dict[str, Any]
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Literal, TypeVar
 
 from ims_stack.events import Event, Packet
+from ims_stack.service import ServiceInfo
 from prioshare.admin.why import Verdicts
 
 Kind = Literal["call", "registration"]
@@ -79,6 +80,11 @@ class Record:
     @property
     def items(self) -> list[Traced | Event]:
         return [*self.first, *(self.last or ())]
+
+    def take_service(self, service: ServiceInfo) -> None:
+        """What the AF says of the call, where no SIP tells."""
+        self.caller = self.caller or (service.subscriber or service.ue_address or "")[:MAX_NAME]
+        self.emergency |= service.service_urn is not None
 
 
 class Records:

@@ -14,8 +14,8 @@ from ims_stack.sbi.problem import Problem
 from prioshare.admin.masking import mask, masked
 from prioshare.admin.reader import Json
 from prioshare.admin.records import MAX_NAME, Record, Records, remember
-from prioshare.ladder import Reading, read_sbi
-from prioshare.sbi_reading import body_of, decision_in, split, words_of
+from prioshare.ladder.reading import Reading
+from prioshare.ladder.sbi import body_of, decision_in, read_sbi, reading_of, split
 
 MAX_UNANSWERED = 4096
 MAX_PATHS = 40_000
@@ -82,9 +82,7 @@ class SbiReader:
             record = records.by_call_id(call_id) or records.open("call", call_id, time)
             if record.first_tag is None:  # A lone policy core, which sees no SIP.
                 with suppress(Problem):
-                    service = n5.read_create(body).service
-                    record.caller = record.caller or (service.subscriber or service.ue_address or "")[:MAX_NAME]
-                    record.emergency |= service.service_urn is not None
+                    record.take_service(n5.read_create(body).service)
         if record is None:
             return None
         with suppress(Problem):
@@ -92,9 +90,9 @@ class SbiReader:
                 if uri:
                     records.link(record, "path", _path(uri.text()))
         if record.first_tag is None and data:
-            words, verdicts = words_of(message), record.verdicts
-            record.priority = f"resPrio {words.note[:MAX_NAME]}" if words.note else record.priority
-            verdicts.asked = verdicts.asked if words.sharing is None else words.sharing
+            reading, verdicts = reading_of(message), record.verdicts
+            record.priority = f"resPrio {reading.note[:MAX_NAME]}" if reading.note else record.priority
+            verdicts.asked = verdicts.asked if reading.sharing is None else reading.sharing
             verdicts.indicator = "prioSharingInd"
         return record
 

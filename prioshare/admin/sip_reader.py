@@ -18,7 +18,8 @@ from ims_stack.sip.priority import priorities_of
 from ims_stack.sip.uri import parse_uri
 from prioshare.admin.masking import mask
 from prioshare.admin.records import MAX_NAME, Kind, Record, Records
-from prioshare.ladder import Reading, read_sip
+from prioshare.ladder.reading import Reading
+from prioshare.ladder.sip import read_sip
 
 _NEIGHBOURS = {"ue": "pcscf", "as": "scscf", "group-server": "scscf", "mrfc": "scscf"}
 

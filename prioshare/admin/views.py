@@ -11,7 +11,8 @@ from prioshare.admin.history import History
 from prioshare.admin.reader import Json
 from prioshare.admin.records import Record, Traced
 from prioshare.admin.why import Leg, Verdict
-from prioshare.ladder import FIVE_G_NAMES, LANES, MEDIA_LANES, Reading
+from prioshare.ladder.lanes import FIVE_G_NAMES, LANES, MEDIA_LANES
+from prioshare.ladder.reading import Reading
 
 _LANES = (*LANES[:-2], *MEDIA_LANES[-3:], *LANES[-2:])
 _NAMES = {lane.node: " ".join(lane.heading).strip() for lane in _LANES} | {"mrfp": "MRFP", "peer": "other peer"}

@@ -5,7 +5,7 @@ from __future__ import annotations
 from ims_stack.diameter import results
 from ims_stack.pcc import Direction
 from prioshare.demo.stage import DemoError, Stage
-from prioshare.ladder import printable
+from prioshare.ladder.reading import printable
 
 _SOS = "urn:service:sos"
 _NOT_AN_EMERGENCY = "UNAUTHORIZED_NON_EMERGENCY_SESSION"

@@ -13,7 +13,8 @@ from prioshare.demo.rtp import Handset
 from prioshare.demo.stage import DemoError, Heard, Load, MediaState, Stage
 from prioshare.lab.endpoint import LabCall
 from prioshare.lab.ue import Ue
-from prioshare.ladder import Arrow, printable
+from prioshare.ladder.arrows import Arrow
+from prioshare.ladder.reading import printable
 from prioshare.settings import Settings
 
 _SIZE = {"capacity": 3, "reserve": 1}

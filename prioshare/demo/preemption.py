@@ -5,7 +5,8 @@ from __future__ import annotations
 from ims_stack.pcc import RuleFailure
 from prioshare.demo.stage import DemoError, Stage
 from prioshare.lab.endpoint import LabCall
-from prioshare.ladder import failure_note, printable
+from prioshare.ladder.diameter import failure_note
+from prioshare.ladder.reading import printable
 
 # The least important is neither the oldest nor the newest, so only its priority can single it out.
 _CALLS = {"group-fire": "mcpttp.6", "group-depot": "mcpttp.2", "group-police": "mcpttp.8"}

@@ -11,7 +11,8 @@ from rich.text import Text
 from ims_stack.terms import FIVE_GC, Terms
 from prioshare.demo.stage import MediaState, Step
 from prioshare.lab.bearers import Bearer
-from prioshare.ladder import WIDEST, Ladder, printable
+from prioshare.ladder.drawing import WIDEST, Ladder
+from prioshare.ladder.reading import printable
 
 
 def step_as_json(step: Step) -> dict[str, object]:

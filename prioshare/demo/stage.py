@@ -13,7 +13,8 @@ from prioshare.lab.bearers import Bearers
 from prioshare.lab.endpoint import LabCall
 from prioshare.lab.lab import Lab
 from prioshare.lab.ue import Ue
-from prioshare.ladder import Arrow, arrows_of, printable
+from prioshare.ladder.arrows import Arrow, arrows_of
+from prioshare.ladder.reading import printable
 
 _PATIENCE = 3.0
 
@@ -100,7 +101,7 @@ class Stage:
 
     def expect_message(self, words: str) -> None:
         """Raise DemoError unless an arrow of this step has this label or note."""
-        if not any(words in (arrow.reading.label, arrow.reading.note) for arrow in arrows_of(self._packets)):
+        if not any(words in (arrow.reading.label, arrow.reading.note) for arrow in self.arrows()):
             raise DemoError(f"the story needs a message that says {words!r}, and there was none")
 
     def arrows(self) -> list[Arrow]:
@@ -143,7 +144,7 @@ class Stage:
         """
         await self.settle(ue)
         notes = check()
-        arrows = arrows_of(self._packets)
+        arrows = self.arrows()
         self._packets.clear()
         calls = {call.call_id: label for call, label in self._calls.items()}
         self._show(

@@ -1,15 +1,17 @@
 """The history's links, limits and masks, fed with packets directly."""
 
 import json
+from ipaddress import IPv6Address
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ims_stack.diameter import base, rx
+from ims_stack.diameter import base, gx, rx
 from ims_stack.diameter.avp import Avp
 from ims_stack.diameter.message import encode
-from ims_stack.events import Packet
+from ims_stack.events import Event, Packet
+from ims_stack.pcc import Arp, Decision
 from prioshare.admin import views
 from prioshare.admin.history import History
 from prioshare.admin.masking import mask
@@ -132,3 +134,19 @@ def test_a_damaged_message_leaves_the_others_readable(sample, at, noise):
     at %= len(data)
     feed(history, data[:at] + noise + data[at + len(noise) :], protocol=protocol)
     assert json.loads(json.dumps(everything(history)))[0][0]["call_ids"] == ["sound"]
+
+
+def test_gx_is_filed_under_its_call_though_the_ipv6_prefix_has_host_bits():
+    history = new_history()
+    feed(history, AAR, protocol="diameter")
+    ccr = gx.write_ccr(gx.Ccr(gx.RequestType.INITIAL, 0))
+    ccr += base.FRAMED_IPV6_PREFIX.octets(b"\0\x40" + IPv6Address("2001:db8::7").packed)
+    feed(
+        history, encode(0x80, base.CREDIT_CONTROL, base.GX, 2, 2, base.SESSION_ID.text("g") + ccr), protocol="diameter"
+    )
+    details = {"ue": "2001:db8::/64", "rule": "r", "qci": 1, "original_arp": Arp(9).as_json(), "shared_arp": None}
+    history.hear(Event(1.0, "policy", "rule-added", "", "info", "c", "s", details))
+    rar = base.SESSION_ID.text("g") + gx.write_rar(Decision(remove=("r",)))
+    feed(history, encode(0x80, base.RE_AUTH, base.GX, 3, 3, rar), protocol="diameter")
+    (call,), _ = everything(history)
+    assert [each["label"] for each in call["messages"]] == ["AAR", "RAR"]

@@ -6,7 +6,7 @@ from collections import Counter
 import pytest
 
 from ims_stack.sbi import n5, n7, trace
-from prioshare.sbi_reading import split
+from prioshare.ladder.sbi import split
 from tests.support.openapi import N5, N7, validate
 
 both_cores = pytest.mark.parametrize("core", ["4g", "5g"])

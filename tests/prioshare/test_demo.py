@@ -6,7 +6,9 @@ from rich.console import Console
 
 from ims_stack.events import Packet
 from prioshare.demo import DemoError, run_demo
-from prioshare.ladder import Arrow, Ladder, Reading, arrows_of
+from prioshare.ladder.arrows import Arrow, arrows_of
+from prioshare.ladder.drawing import Ladder
+from prioshare.ladder.reading import Reading
 from prioshare.settings import Settings
 
 

@@ -3,20 +3,14 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import NamedTuple
 
-from ims_stack.sbi import n5, n7
+from ims_stack.sbi import n5, n7, trace
 from ims_stack.sbi.fields import Field
 from ims_stack.sbi.problem import Problem
 from ims_stack.sbi.trace import Message
+from prioshare.ladder.reading import Reading
 
 _OPERATIONS = ("update", "delete", "notify", "terminate", "events-subscription")
-
-
-class Words(NamedTuple):
-    label: str
-    note: str = ""
-    sharing: bool | None = None
 
 
 def body_of(message: Message) -> Field:
@@ -39,21 +33,25 @@ def decision_in(message: Message) -> Field:
     return body["smPolicyDecision"] if message.is_request else body
 
 
-def words_of(message: Message) -> Words:
+def read_sbi(data: bytes) -> Reading:
+    return reading_of(trace.read(data))
+
+
+def reading_of(message: Message) -> Reading:
     label = _label(message)
     with suppress(Problem):
         body = body_of(message)
         if code := _failure_code(body):
-            return Words(label, code)
+            return Reading(label, code)
         if message.status >= 300:
-            return Words(label, Problem.read(message.status, message.body).cause)
+            return Reading(label, Problem.read(message.status, message.body).cause)
         # An answer may echo the request, which is no news.
         if message.is_request and (data := body["ascReqData"]):
             components = data["medComponents"].optional_map().values()
             said = [each["prioSharingInd"].text() == "ENABLED" for each in components if each["prioSharingInd"]]
-            return Words(label, data["resPrio"].optional_text() or "", any(said) if said else None)
-        return Words(label, _about_rules(decision_in(message)))
-    return Words(label)
+            return Reading(label, data["resPrio"].optional_text() or "", any(said) if said else None)
+        return Reading(label, _about_rules(decision_in(message)))
+    return Reading(label)
 
 
 def _label(message: Message) -> str:

@@ -6,20 +6,21 @@ from ims_stack.h248 import mp
 from ims_stack.h248.errors import H248Error
 from ims_stack.h248.message import Ack, Action, Pending, Reply, Request, Transaction
 from ims_stack.h248.reader import parse
+from prioshare.ladder.reading import Reading
 
 PROTOCOL = "megaco"
 
 
-def words_of(data: bytes) -> tuple[str, str] | None:
-    """A label and a note, or None for a mere acknowledgement."""
+def read_h248(data: bytes) -> Reading | None:
+    """None for a mere acknowledgement."""
     try:
         message = parse(data)
     except H248Error:
-        return "not H.248", ""
+        return Reading("not H.248")
     if message.error:
-        return f"Error {message.error.code}", ""
+        return Reading(f"Error {message.error.code}")
     words = [_words(each) for each in message.transactions if not isinstance(each, Ack)]
-    return (", ".join(label for label, _ in words), words[0][1]) if words else None
+    return Reading(", ".join(label for label, _ in words), words[0][1]) if words else None
 
 
 def _words(transaction: Transaction) -> tuple[str, str]:
