@@ -131,9 +131,8 @@ class Setup(Deciding):
             self.context.legs.end_dialog(self.leg, response.to_tag)
         else:
             dialog = self._dialog_of(response)
-            self.mark(
-                response, dialog.terms if dialog else self.terms
-            )  # An early UPDATE may have changed the priority.
+            # An early UPDATE may have changed the priority.
+            self.mark(response, dialog.terms if dialog else self.terms)
 
     def _dialog_of(self, response: Response) -> Dialog | None:
         dialogs, tag = self.leg.dialogs, response.to_tag

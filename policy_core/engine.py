@@ -12,7 +12,7 @@ from ims_stack.timers import Timer, Timers
 from policy_core.af import AfLink, AfSession, Notice
 from policy_core.derive import Grant, derive, widen
 from policy_core.emergency import earns_emergency_arp
-from policy_core.errors import Cause, Refused
+from policy_core.errors import Cause, Refused, unknown_session
 from policy_core.gateways import Gateways
 from policy_core.legs import Role
 from policy_core.merge import merge
@@ -105,7 +105,7 @@ class Engine:
         """
         known = self._sessions.get(session_id)
         if not (known or may_open or session_id in self._aborted):
-            raise self._unknown(session_id)
+            raise unknown_session(self._report, "Rx", session_id)
         try:
             session = known or self._bind(session_id, update, offered, link, interface)
             access = session.access
@@ -148,7 +148,7 @@ class Engine:
             return
         session = self._sessions.get(session_id)
         if session is None:
-            raise self._unknown(session_id)
+            raise unknown_session(self._report, "Rx", session_id)
         self._end(session, "")
         self._push(session, done, warn=False)
 
@@ -224,8 +224,3 @@ class Engine:
         supported = _FEATURES | _SHARING_FEATURES if self.settings.sharing else _FEATURES
         features = None if offered is None else offered & supported
         return AfSession(session_id, link, access, f"af{next(self._serials)}", features, ServiceInfo(), interface)
-
-    def _unknown(self, session_id: str) -> Refused:
-        reason = "there is no such Rx session"
-        self._report("session-unknown", f"A request is refused: {reason}", level="warning", session=session_id)
-        return Refused(Cause.UNKNOWN_SESSION, reason)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from enum import Enum, auto
 
+from ims_stack.events import Reporter
+
 
 class Cause(Enum):
     INVALID_SERVICE = auto()
@@ -26,3 +28,10 @@ class Refused(Exception):
         self.cause = cause
         self.flow = flow
         """The numbers of the component and flow at fault."""
+
+
+def unknown_session(report: Reporter, interface: str, session_id: str) -> Refused:
+    """Report a request for a session that is not there, and give its refusal."""
+    reason = f"there is no such {interface} session"
+    report("session-unknown", f"A request is refused: {reason}", level="warning", session=session_id)
+    return Refused(Cause.UNKNOWN_SESSION, reason)

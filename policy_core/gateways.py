@@ -12,7 +12,7 @@ from policy_core.af import AfSession, Notice
 from policy_core.binding import UeIndex
 from policy_core.derive import Grant
 from policy_core.emergency import is_emergency_apn
-from policy_core.errors import Cause, Refused
+from policy_core.errors import Cause, Refused, unknown_session
 from policy_core.failures import Abort, Trouble
 from policy_core.legs import Leg, Role
 from policy_core.provisioning import Failure, GatewayLink, Outcome, Verdict
@@ -165,9 +165,7 @@ class Gateways:
 
     def _find(self, role: Role, session_id: str) -> Leg:
         if session_id not in self._legs[role]:
-            reason = f"there is no such {role.value} session"
-            self._report("session-unknown", f"A request is refused: {reason}", level="warning", session=session_id)
-            raise Refused(Cause.UNKNOWN_SESSION, reason)
+            raise unknown_session(self._report, role.value, session_id)
         return self._legs[role][session_id]
 
     def _holders(self, role: Role, attachment: Attachment) -> list[Leg]:

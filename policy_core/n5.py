@@ -19,7 +19,7 @@ from ims_stack.service import Feature, ServiceInfo
 from policy_core.af import Media, Notice
 from policy_core.callbacks import Callbacks, Client, below, describe, location, read_url
 from policy_core.engine import Engine
-from policy_core.errors import Cause, Refused
+from policy_core.errors import Cause, Refused, unknown_session
 
 _FEATURES = {
     n5.Feature.IMS_SBI: Feature.REL10,
@@ -216,9 +216,8 @@ class AppSessions:
         session_id = request.params["id"]
         link = self._engine.link_of(session_id)
         if not isinstance(link, _AfLink):
-            reason = "there is no such N5 session"
-            self._report("session-unknown", f"A request is refused: {reason}", level="warning", session=session_id[:80])
-            raise Problem(404, reason, cause=n5.NO_APP_SESSION)
+            refusal = unknown_session(self._report, "N5", session_id[:80])
+            raise Problem(404, str(refusal), cause=n5.NO_APP_SESSION)
         link.client.heard()
         return link
 

@@ -16,7 +16,7 @@ from ims_stack.sbi.server import SbiServer
 from ims_stack.sbi.values import merge_patch
 from policy_core.callbacks import Callbacks, Client, below, describe, location, read_url
 from policy_core.engine import Engine
-from policy_core.errors import Cause, Refused
+from policy_core.errors import Cause, Refused, unknown_session
 from policy_core.gateways import Update
 from policy_core.legs import Leg, Role
 from policy_core.provisioning import Outcome, Verdict
@@ -112,9 +112,8 @@ class SmPolicies:
         session_id = request.params["id"]
         leg = self._gateways.get(Role.PCEF, session_id)
         if leg is None or not isinstance(leg.link, _SmfLink):
-            reason = "there is no such N7 session"
-            self._report("session-unknown", f"A request is refused: {reason}", level="warning", session=session_id[:80])
-            raise Problem(404, reason, cause="POLICY_ASSOCIATION_NOT_FOUND")
+            refusal = unknown_session(self._report, "N7", session_id[:80])
+            raise Problem(404, str(refusal), cause="POLICY_ASSOCIATION_NOT_FOUND")
         leg.link.client.heard()
         return leg, leg.link
 

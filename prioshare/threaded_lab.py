@@ -15,7 +15,7 @@ from ims_stack.sip.agent_wait import CallError
 from ims_stack.sip.settings import parse_sip_uri
 from prioshare.capture import Capture, CaptureError
 from prioshare.lab.gateway import GatewayError
-from prioshare.lab.lab import Lab
+from prioshare.lab.lab import Lab, on_free_ports
 from prioshare.logs import EventLog
 from prioshare.reactor_thread import ReactorThread
 from prioshare.settings import Settings
@@ -152,7 +152,7 @@ class ThreadedLab:
         if settings.log.pcap:
             self._stops.append(Capture(settings.log.pcap, settings.log.max_pcap_bytes, runtime).close)
         if self._policy is not None:
-            server = ApplicationServer(Lab(settings, runtime, free_ports=True).settings.as_, runtime, self._policy)
+            server = ApplicationServer(on_free_ports(settings).as_, runtime, self._policy)
             self._stops.append(server.stop)
             server.start()
             lab = settings.lab.model_copy(update={"application_server": parse_sip_uri(f"sip:{server.address}")})

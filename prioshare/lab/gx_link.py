@@ -14,11 +14,11 @@ from ims_stack.diameter.avp import Avps, DiameterError
 from ims_stack.diameter.client import DiameterClient
 from ims_stack.diameter.exchange import Answer, Request
 from ims_stack.events import Reporter
-from ims_stack.pcc import Decision, Rule, RuleReport, Trigger, UeRequest
+from ims_stack.pcc import Decision, Rule, RuleReport, UeRequest
 from ims_stack.runtime import Runtime
 from ims_stack.terms import EPC
 from prioshare.lab.gateway_settings import GatewaySettings
-from prioshare.lab.link import Done, Listener, Outcome, Session, Unreadable
+from prioshare.lab.link import Done, Listener, Outcome, Session, Unreadable, triggers_for
 
 
 class GxLink:
@@ -62,7 +62,7 @@ class GxLink:
     def update(
         self, session: Session, done: Done, reports: tuple[RuleReport, ...] = (), request: UeRequest | None = None
     ) -> None:
-        triggers = () if all(report.failed for report in reports) else (Trigger.ALLOCATION_SUCCEEDED,)
+        triggers = triggers_for(reports)
         ccr = gx.Ccr(gx.RequestType.UPDATE, 0, reports=reports, triggers=triggers, ue_request=request)
         self._send(session, ccr, done)
 

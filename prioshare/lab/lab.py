@@ -50,7 +50,7 @@ class Lab:
         self.is_5g = settings.lab.core == "5g"
         self.terms = FIVE_GC if self.is_5g else EPC
         settings = with_sbi(settings)
-        self.settings = _on_free_ports(settings) if free_ports else settings
+        self.settings = on_free_ports(settings) if free_ports else settings
         self.runtime = runtime
         self.addresses: dict[str, str] = {}
         """Where each node listens, by its name for people."""
@@ -218,7 +218,7 @@ def _uri_of(listener: Listen) -> str:
     return f"sip:{listener.advertise or listener.address}{transport}"
 
 
-def _on_free_ports(settings: Settings) -> Settings:
+def on_free_ports(settings: Settings) -> Settings:
     return settings.model_copy(
         update={
             "pcscf": settings.pcscf.model_copy(update={"listen": (_ANY_PORT,)}),

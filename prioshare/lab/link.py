@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 from twisted.internet.defer import Deferred
 
-from ims_stack.pcc import Attachment, Decision, Rule, RuleReport, UeRequest
+from ims_stack.pcc import Attachment, Decision, Rule, RuleReport, Trigger, UeRequest
 from ims_stack.terms import Terms
 
 Read = Callable[[Callable[[str], Rule | None]], tuple[Decision, list[RuleReport]]]
@@ -86,3 +86,8 @@ class Link(Protocol):
 
     def forget(self, session: Session) -> None:
         """Take no more decisions for it."""
+
+
+def triggers_for(reports: tuple[RuleReport, ...]) -> tuple[int, ...]:
+    """An update that confirms a rule says so in a trigger too."""
+    return () if all(report.failed for report in reports) else (Trigger.ALLOCATION_SUCCEEDED,)

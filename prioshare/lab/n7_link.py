@@ -11,7 +11,7 @@ from urllib.parse import urljoin
 from twisted.internet.defer import Deferred
 
 from ims_stack.events import Reporter
-from ims_stack.pcc import Decision, Rule, RuleReport, Trigger, UeRequest
+from ims_stack.pcc import Decision, Rule, RuleReport, UeRequest
 from ims_stack.runtime import Runtime, StartupError
 from ims_stack.sbi import message, n7
 from ims_stack.sbi.client import SbiClient
@@ -21,7 +21,7 @@ from ims_stack.sbi.server import SbiServer
 from ims_stack.sip.flow import WILDCARDS
 from ims_stack.terms import FIVE_GC
 from prioshare.lab.gateway_settings import GatewaySettings
-from prioshare.lab.link import Done, Listener, Outcome, Session, Unreadable
+from prioshare.lab.link import Done, Listener, Outcome, Session, Unreadable, triggers_for
 
 CALLBACKS = "/nsmf-callback/v1/sm-policies"
 MAX_EARLY = 64
@@ -109,7 +109,7 @@ class N7Link:
     def update(
         self, session: Session, done: Done, reports: tuple[RuleReport, ...] = (), request: UeRequest | None = None
     ) -> None:
-        triggers = () if all(report.failed for report in reports) else (Trigger.ALLOCATION_SUCCEEDED,)
+        triggers = triggers_for(reports)
         self._operate(session, "update", n7.write_update(n7.Update(reports, triggers, ue_request=request)), done)
 
     def close(self, session: Session, done: Done) -> None:
