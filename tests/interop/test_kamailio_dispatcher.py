@@ -2,10 +2,12 @@
 
 import re
 import signal
+import socket
 from contextlib import ExitStack
 
 from tests.support.kamailio import running_kamailio
 from tests.support.programs import ROOT, free_port, prioshare, require
+from tests.support.sip import wire
 from tests.support.sipp import Sipp, as_flags, core_side, eventually
 
 CONFIG = (ROOT / "conf/kamailio-dispatcher.cfg").read_text()
@@ -49,3 +51,25 @@ def test_a_ue_keeps_to_one_node_under_its_own_address_and_moves_when_that_dies(t
         play("terminating")
         assert "ERROR" not in kamailio.output
         assert not re.search("dropped|Traceback", first.output + other.output)
+
+
+def test_messages_keep_their_order(tmp_path):
+    require("kamailio")
+    front = free_port()
+    with socket.socket(type=socket.SOCK_DGRAM) as node, socket.socket(type=socket.SOCK_DGRAM) as ue:
+        node.bind(("127.0.0.1", 0))
+        node.settimeout(10)
+        ue.bind((UE, 0))
+        (tmp_path / "pcscfs.list").write_text(f"1 sip:127.0.0.1:{node.getsockname()[1]}\n")
+        defines = {"LISTEN": f"udp:127.0.0.1:{front}", "PCSCFS": f'"{tmp_path}/pcscfs.list"'}
+        heard = []
+        with running_kamailio(f"children=8\n{CONFIG}", tmp_path, port=front, defines=defines):  # Kamailio's default
+            for number in range(1, 301):
+                ends = ["From: <sip:a@ims.test>;tag=a", "To: <sip:b@ims.test>;tag=b", "Call-ID: c"]
+                via = f"Via: SIP/2.0/UDP {UE};branch=z9hG4bK{number}"
+                ue.sendto(
+                    wire("INFO sip:b@ims.test SIP/2.0", [via, *ends, f"CSeq: {number} INFO"]), ("127.0.0.1", front)
+                )
+                while number % 50 == 0 and len(heard) < number:
+                    heard += map(int, re.findall(rb"CSeq: (\d+) INFO", node.recv(65535)))
+    assert heard == list(range(1, 301))
