@@ -127,6 +127,33 @@ def test_with_redis_down_at_the_start_a_call_is_neither_ended_nor_left_standing(
     kept.hang_up()
 
 
+def test_behind_a_balancer_a_dialog_is_unknown_only_if_the_store_says_so(site, net):
+    site.begin(register=False)
+    site.start("b", listen="udp:127.0.0.1:5061 advertise 127.0.0.1:5062", balancers="127.0.0.1:5062")
+    front = Peer(net, "127.0.0.1", 5062, ("127.0.0.1", 5061))
+    dialog = {"sender": "<sip:a@b>;tag=1", "to": "<sip:c@d>;tag=2"}
+    front.request("INFO", "sip:a@b", "Prioshare-Peer: 127.0.0.1 6060", **dialog)
+    front.take(481)
+    site.bridge.close()
+    front.request("INFO", "sip:a@b", "Prioshare-Peer: 127.0.0.1 6060", **dialog)
+    front.take(500)
+
+
+@on_rx_and_n5
+def test_a_terminating_call_takes_re_invites_and_a_bearer_notice_after_two_restarts(site, net):
+    rig = site.begin()
+    leg = rig.call(ALLOWED, originating=False)
+    site.restart()
+    site.restart()
+    net.advance(3)
+    leg.exchange(rig.ue, "INVITE", body=MOVED, answer_body=CORE_SDP)
+    leg.exchange(rig.core, "INVITE", HIGH, body=CORE_SDP, answer_body=MOVED)
+    assert (set(rig.shared), rig.services[-1].priority) == ({True}, 15)
+    rig.lose(1)
+    rig.ue.take("BYE")
+    rig.core.take("BYE")
+
+
 def test_a_call_that_was_taken_over_outlives_a_redis_that_goes_back_in_time(site, net):
     rig = site.begin()
     leg = rig.call()
