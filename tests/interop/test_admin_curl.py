@@ -4,13 +4,10 @@ import json
 import os
 import subprocess
 
+from tests.support.nodes import free_lab_ports
 from tests.support.programs import PRIOSHARE, Child, free_port, prioshare, require
 
 TOKEN = "a-token-for-this-test"
-FREE_PORTS = [
-    *(f"--set={key}=udp:127.0.0.1:0" for key in ("pcscf.listen", "as.listen", "lab.scscf", "lab.group_server")),
-    "--set=policy.listen=127.0.0.1:0",
-]
 
 
 def status(*arguments, **env):
@@ -26,7 +23,7 @@ def test_curl_drives_the_lab_and_status_shows_it():
         done = subprocess.run([*plain, "-w", "%{http_code}", *arguments], capture_output=True, text=True, check=True)
         return int(done.stdout[-3:]), done.stdout[:-3]
 
-    with prioshare("lab", "--admin=127.0.0.1:0", *FREE_PORTS, env={"PRIOSHARE_ADMIN_TOKEN": TOKEN}) as lab:
+    with prioshare("lab", "--admin=127.0.0.1:0", *free_lab_ports(), env={"PRIOSHARE_ADMIN_TOKEN": TOKEN}) as lab:
         url, place = lab.wait_for(r"(http://(\S+))/").groups()
         assert curl(f"{url}/healthz")[0] == 401
         assert curl(*bearer, f"{url}/healthz") == (200, '{"ok": true, "causes": []}\n')

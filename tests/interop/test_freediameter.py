@@ -9,8 +9,9 @@ import pytest
 import trustme
 
 from tests.support.certificates import tls_settings
-from tests.support.programs import Child, free_port, lone_gateway, prioshare, require
-from tests.support.sipp import BearerLog, Sipp, as_flags, core_side, eventually, run_ue, running_pcscf
+from tests.support.nodes import running_gateway, running_policy
+from tests.support.programs import Child, free_port, require
+from tests.support.sipp import BearerLog, Sipp, core_side, eventually, run_ue, running_pcscf
 
 RELAY, PCSCF, PCRF = "relay.test", "pcscf.prioshare.test", "pcrf.prioshare.test"
 # freeDiameter ignores 127.0.0.1 in ListenOn and then listens everywhere. It heeds this spelling, but can bind it
@@ -59,20 +60,6 @@ def running_relay(folder, port, policy_port, *, realm="prioshare.test", tls=None
             yield relay
         finally:
             relay.stop(signal.SIGKILL)
-
-
-@contextmanager
-def running_policy(*settings):
-    with prioshare("policy", "--listen", "127.0.0.1:0", *as_flags(*settings)) as policy:
-        policy.port = int(policy.wait_for(r"listening on .*:(\d+)")[1])
-        yield policy
-
-
-@contextmanager
-def running_gateway(policy):
-    with lone_gateway(policy.port) as gateway:
-        gateway.wait_for("Default bearer .* is created")
-        yield gateway
 
 
 def call(folder, pcscf):

@@ -7,7 +7,8 @@ from contextlib import contextmanager
 import pytest
 
 from tests.support.kamailio import running_kamailio
-from tests.support.programs import ROOT, lone_gateway, prioshare, require
+from tests.support.nodes import running_gateway, running_policy
+from tests.support.programs import ROOT, require
 from tests.support.sipp import BearerLog, eventually, running_pcscf
 from tests.support.softphone import require_pjsua2, rtp, softphone
 
@@ -19,11 +20,8 @@ PASSWORD = "--password secret"
 def policy():
     require("kamailio")
     require_pjsua2()
-    with prioshare("policy", "--listen", "127.0.0.1:0") as policy:
-        policy.port = int(policy.wait_for(r"listening on .*:(\d+)")[1])
-        with lone_gateway(policy.port) as policy.gateway:
-            policy.gateway.wait_for("Default bearer .* is created")
-            yield policy
+    with running_policy() as policy, running_gateway(policy) as policy.gateway:
+        yield policy
 
 
 @contextmanager

@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.support.programs import Child, free_port, prioshare, require
+from tests.support.nodes import ready_lab
+from tests.support.programs import Child, free_port, require
 
 HEAD = """Via: SIP/2.0/UDP [local_ip]:[local_port];branch=[branch]
 Max-Forwards: 70
@@ -63,12 +64,8 @@ m=application 0 udp MCPTT
 @pytest.fixture(params=["4g", "5g"])
 def lab(request):
     require("sipp")
-    listeners = ("pcscf.listen", "as.listen", "lab.scscf", "lab.group_server")
-    settings = [f"--set={key}=udp:127.0.0.1:0" for key in listeners]
-    settings += ["--set=policy.listen=127.0.0.1:0", "--set=pcscf.allow_unregistered=true"]
-    settings += ["--5g", "--set=policy.sbi=127.0.0.1:0"] if request.param == "5g" else []
-    with prioshare("lab", *settings) as lab:
-        lab.wait_for("The lab is ready")
+    five_g = ["--5g", "--set=policy.sbi=127.0.0.1:0"] if request.param == "5g" else []
+    with ready_lab("--set=pcscf.allow_unregistered=true", *five_g) as lab:
         lab.bearer = (
             r"QoS flow 6 of UE 127\.0\.0\.1 .*5QI" if request.param == "5g" else r"Bearer 6 of UE 127\.0\.0\.1 .*QCI"
         )

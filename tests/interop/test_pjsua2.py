@@ -7,8 +7,9 @@ import sys
 
 import pytest
 
-from tests.support.programs import PRIOSHARE, Child, free_port, prioshare, require
-from tests.support.sipp import as_flags, eventually
+from tests.support.nodes import as_flags, ready_lab
+from tests.support.programs import PRIOSHARE, Child, free_port, require
+from tests.support.sipp import eventually
 from tests.support.softphone import require_pjsua2, rtp, softphone
 
 ALICE, BOB, CAROL = "127.0.0.2", "127.0.0.3", "127.0.0.4"
@@ -20,9 +21,7 @@ def lab():
     require_pjsua2()
     port = free_port()
     listen = [f"{transport}:127.0.0.1:{port}" for transport in TRANSPORTS]
-    places = [f"{key}=udp:127.0.0.1:0" for key in ("as.listen", "lab.scscf", "lab.group_server")]
-    with prioshare("lab", *as_flags(f"pcscf.listen={listen}", "policy.listen=127.0.0.1:0", *places)) as lab:
-        lab.wait_for("The lab is ready")
+    with ready_lab(*as_flags(f"pcscf.listen={listen}")) as lab:
         lab.port = port
         yield lab
     assert "Traceback" not in lab.output

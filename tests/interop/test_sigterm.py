@@ -3,7 +3,7 @@
 import re
 from contextlib import ExitStack
 
-from tests.support.programs import lone_gateway, prioshare
+from tests.support.nodes import running_gateway, running_policy
 from tests.support.sipp import BearerLog, Sipp, core_side, eventually, running_lab, running_pcscf
 
 PCSCF_LEFT = r"peer pcscf.prioshare.test \S+ \S+ is down: it took leave"
@@ -15,11 +15,9 @@ def long_call(folder, pcscf):
 
 def test_a_pcscf_and_then_a_policy_core(tmp_path):
     with ExitStack() as stack:
-        policy = stack.enter_context(prioshare("policy", "--listen", "127.0.0.1:0"))
-        port = policy.wait_for(r"listening on .*:(\d+)")[1]
-        gateway = stack.enter_context(lone_gateway(port))
-        pcscf = stack.enter_context(running_pcscf(port))
-        gateway.wait_for("Default bearer .* is created")
+        policy = stack.enter_context(running_policy())
+        gateway = stack.enter_context(running_gateway(policy))
+        pcscf = stack.enter_context(running_pcscf(policy.port))
         log = BearerLog(gateway)
         stack.enter_context(core_side("originating", tmp_path, port=pcscf.core_port))
         stack.enter_context(long_call(tmp_path, pcscf))

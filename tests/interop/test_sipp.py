@@ -5,7 +5,8 @@ import socket
 
 import pytest
 
-from tests.support.programs import ROOT, lone_gateway, prioshare, require
+from tests.support.nodes import running_gateway, running_policy
+from tests.support.programs import ROOT, require
 from tests.support.sipp import SCENARIOS, BearerLog, core_side, eventually, run_ue, running_lab, running_pcscf
 
 # For each story, the changes to the dedicated bearers, and the levels that the default bearer goes through.
@@ -36,28 +37,27 @@ def stingy_lab():
 
 
 @pytest.fixture(scope="module")
-def policy_port():
+def policy():
     require("sipp")
-    with prioshare("policy", "--listen", "127.0.0.1:0") as policy:
-        yield int(policy.wait_for(r"listening on .*:(\d+)")[1])
+    with running_policy() as policy:
+        yield policy
 
 
 @pytest.fixture(scope="module")
-def gateway(policy_port):
-    with lone_gateway(policy_port) as gateway:
-        gateway.wait_for("Default bearer .* is created")
+def gateway(policy):
+    with running_gateway(policy) as gateway:
         yield gateway
 
 
 @pytest.fixture(scope="module")
-def pcscf(policy_port, gateway):
-    with running_pcscf(policy_port) as pcscf:
+def pcscf(policy, gateway):
+    with running_pcscf(policy.port) as pcscf:
         yield pcscf
 
 
 @pytest.fixture(scope="module")
-def silent_pcscf(policy_port, gateway):
-    with running_pcscf(policy_port, "pcscf.priority_sharing=false", "pcscf.rx.origin_host=silent.test") as pcscf:
+def silent_pcscf(policy, gateway):
+    with running_pcscf(policy.port, "pcscf.priority_sharing=false", "pcscf.rx.origin_host=silent.test") as pcscf:
         yield pcscf
 
 
@@ -137,12 +137,10 @@ def test_ue_fails_if_the_as_grants_other_priorities(stingy_lab, tmp_path, story)
 
 def test_a_pair_runs_with_no_gateway_if_the_pcscf_goes_on_without_qos(tmp_path):
     require("sipp")
-    with prioshare("policy", "--listen", "127.0.0.1:0") as policy:
-        port = policy.wait_for(r"listening on .*:(\d+)")[1]
-        with running_pcscf(port, "pcscf.on_policy_failure=continue") as pcscf:
-            for run in run_pair("emergency", tmp_path, pcscf):
-                assert_passed(run)
-            policy.wait_for("The Rx session is refused")
+    with running_policy() as policy, running_pcscf(policy.port, "pcscf.on_policy_failure=continue") as pcscf:
+        for run in run_pair("emergency", tmp_path, pcscf):
+            assert_passed(run)
+        policy.wait_for("The Rx session is refused")
 
 
 def test_the_longest_story_runs_over_ipv6(tmp_path):

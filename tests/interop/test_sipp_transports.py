@@ -10,9 +10,10 @@ import pytest
 
 from tests.interop.test_sipp import STORIES, assert_bearers, assert_passed
 from tests.support.certificates import tls_settings
+from tests.support.nodes import as_flags, ready_lab, running_policy
 from tests.support.programs import ROOT, Child, free_port, prioshare, require
 from tests.support.sip import wire
-from tests.support.sipp import BearerLog, Sipp, as_flags, eventually, run_ue
+from tests.support.sipp import BearerLog, Sipp, eventually, run_ue
 
 
 def has_ipv6():
@@ -34,11 +35,9 @@ def lab(tmp_path_factory):
     settings = as_flags(
         f"pcscf.listen={json.dumps(listen)}",
         *(f"pcscf.sip.tls.{name}={path}" for name, path in files.items()),
-        *(f"{key}=udp:127.0.0.1:0" for key in ("as.listen", "lab.scscf", "lab.group_server")),
-        *("policy.listen=127.0.0.1:0", "as.policy.share_on_hold=false"),
+        "as.policy.share_on_hold=false",
     )
-    with prioshare("lab", *settings) as lab:
-        lab.wait_for("The lab is ready")
+    with ready_lab(*settings) as lab:
         lab.port, lab.tls_port, lab.files = port, tls_port, files
         yield lab
 
@@ -56,10 +55,9 @@ def test_each_story(lab, tmp_path, story, mode, host):
 def test_sipp_on_tcp_on_both_sides(tmp_path):
     require("sipp")
     port = free_port()
-    with Sipp("core-register", tmp_path, "-t", "t1") as core, prioshare("policy", "--listen", "127.0.0.1:0") as policy:
+    with Sipp("core-register", tmp_path, "-t", "t1") as core, running_policy() as policy:
         wiring = ("--next-hop", f"sip:127.0.0.1:{core.port};transport=tcp")
-        pcrf = policy.wait_for(r"listening on (.*:\d+)")[1]
-        with prioshare("pcscf", "--listen", f"tcp:127.0.0.1:{port}", *wiring, "--pcrf", pcrf) as pcscf:
+        with prioshare("pcscf", "--listen", f"tcp:127.0.0.1:{port}", *wiring, "--pcrf", policy.address) as pcscf:
             pcscf.wait_for("Diameter peer .* is up")
             assert_passed(run_ue("register", tmp_path, port, "-t", "t1"))
             assert_passed(core.result())

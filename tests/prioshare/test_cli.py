@@ -12,6 +12,7 @@ import pytest
 from prioshare.admin.settings import token_of
 from prioshare.cli import main
 from prioshare.settings import Settings
+from tests.support.nodes import ready_lab, running_policy
 from tests.support.programs import PRIOSHARE, ROOT, Child, prioshare
 
 EXAMPLES = sorted((ROOT / "conf").glob("*.toml"))
@@ -150,11 +151,12 @@ def test_every_listener_is_announced_and_logs(node):
 
 
 def test_the_pcscf_connects_to_the_policy_core_from_flags_alone():
-    with prioshare("policy", "--listen", "127.0.0.1:0") as policy:
-        address = policy.wait_for(r"is listening on (\S+)")[1]
-        with prioshare("pcscf", "--listen", "udp:127.0.0.1:0", "--pcrf", address) as pcscf:
-            policy.wait_for(r"pcscf\.prioshare\.test")
-            assert pcscf.stop() == 0
+    with (
+        running_policy() as policy,
+        prioshare("pcscf", "--listen", "udp:127.0.0.1:0", "--pcrf", policy.address) as pcscf,
+    ):
+        policy.wait_for(r"pcscf\.prioshare\.test")
+        assert pcscf.stop() == 0
 
 
 SLOW_NODE = """
@@ -220,9 +222,7 @@ def test_a_command_loads_only_what_it_needs(command, last, unwanted):
 
 
 def test_the_lab_prints_its_ports_and_stops_on_a_signal():
-    sip = ["pcscf.listen", "as.listen", "lab.scscf", "lab.group_server"]
-    with prioshare("lab", *(f"--set={key}=udp:127.0.0.1:0" for key in sip), "--set=policy.listen=127.0.0.1:0") as lab:
-        lab.wait_for("The lab is ready")
+    with ready_lab() as lab:
         assert len(re.findall(r"^  \S.*127\.0\.0\.1:[1-9]", lab.output, re.MULTILINE)) == 9
         assert lab.stop(signal.SIGINT) == 0
 

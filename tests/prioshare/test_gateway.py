@@ -8,6 +8,7 @@ from prioshare.lab.gateway import Gateway, GatewayError
 from prioshare.lab.gateway_settings import GatewaySettings
 from tests.policy_core.calls import UE
 from tests.policy_core.rig import Core
+from tests.support.nodes import running_policy
 from tests.support.programs import prioshare
 
 
@@ -131,11 +132,10 @@ def test_each_change_to_a_bearer_is_told(net, core):
 
 
 def test_the_command_attaches_each_ue_until_it_is_stopped():
-    with prioshare("policy", "--listen", "127.0.0.1:0", "--set", 'policy.subscribers=["001", "sip:[::1]"]') as policy:
-        pcrf = policy.wait_for(r"listening on (\S+)")[1]
-        with prioshare("gateway", "--pcrf", pcrf, "--ue", "001=10.45.0.2", "::1") as gateway:
+    with running_policy('policy.subscribers=["001", "sip:[::1]"]') as policy:
+        with prioshare("gateway", "--pcrf", policy.address, "--ue", "001=10.45.0.2", "::1") as gateway:
             gateway.wait_for(r"has attached 10\.45\.0\.2, ::1 at")
-        with prioshare("gateway", "--pcrf", pcrf, "--ue", "10.45.0.3") as gateway:
+        with prioshare("gateway", "--pcrf", policy.address, "--ue", "10.45.0.3") as gateway:
             gateway.wait_for(r"prioshare: cannot attach UE 10\.45\.0\.3: the policy core says 5030")
 
 

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 from playwright.sync_api import expect, sync_playwright
 
+from tests.support.nodes import as_flags, free_lab_ports
 from tests.support.programs import prioshare, require
 
 # Chromium must not call home: tests talk only to loopback.
@@ -68,9 +69,7 @@ def served(command, port, *arguments):
 
 @contextmanager
 def served_lab(port, *settings):
-    listeners = [f"{key}=udp:127.0.0.1:0" for key in ("pcscf.listen", "as.listen", "lab.scscf", "lab.group_server")]
-    flags = [f"--set={setting}" for setting in (*listeners, "policy.listen=127.0.0.1:0", *settings)]
-    with served("lab", port, *flags) as lab:
+    with served("lab", port, *free_lab_ports(), *as_flags(*settings)) as lab:
         lab.wait_for("The lab is ready")
         lab.pcscf = ("127.0.0.1", int(lab.wait_for(r"P-CSCF +sip:127.0.0.1:(\d+)")[1]))
         yield lab

@@ -1,4 +1,4 @@
-"""Real processes for tests: outside programs, our own command line, free ports and the files in ../shared."""
+"""Real processes for tests: outside programs, our own command line and free ports."""
 
 import itertools
 import os
@@ -51,14 +51,6 @@ def require(name):
     path = find(name)
     if path is None:
         (pytest.fail if in_ci() else pytest.skip)(f"{name} is not installed: {install_line([package])}")
-    return path
-
-
-def shared_file(relative):
-    """A file or folder in ../shared, which holds what the project may not redistribute. Skips where absent."""
-    path = ROOT.parent / "shared" / relative
-    if not path.exists():
-        pytest.skip(f"../shared/{relative} is absent: it is not ours to ship", allow_module_level=True)
     return path
 
 

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from ims_stack.address import Address
+from tests.support.nodes import as_flags, ready_lab
 from tests.support.programs import ROOT, Child, free_port, prioshare, require
 
 SCENARIOS = ROOT / "sip_scenarios"
@@ -74,18 +75,11 @@ def eventually(condition, seconds=10):
     return condition()
 
 
-def as_flags(*settings):
-    return [word for setting in settings for word in ("--set", setting)]
-
-
 @contextmanager
 def running_lab(*settings, host="127.0.0.1"):
     """`prioshare lab` on free ports. Its `port` is the P-CSCF's."""
     require("sipp")
-    anywhere = Address(host, 0)
-    places = [f"{key}=udp:{anywhere}" for key in ("pcscf.listen", "as.listen", "lab.scscf", "lab.group_server")]
-    with prioshare("lab", *as_flags(*places, "policy.listen=127.0.0.1:0", *settings)) as lab:
-        lab.wait_for("The lab is ready")
+    with ready_lab(*as_flags(*settings), host=host) as lab:
         lab.port = int(lab.wait_for(r"^  P-CSCF +sip:.*:(\d+)")[1])
         yield lab
 
