@@ -68,7 +68,7 @@ def test_the_script_in_the_manual(policy):
     run = subprocess.run(["bash", "-ec", script], env=env, capture_output=True, text=True, timeout=60, check=True)
     shared, _, raised, alone = map(json.loads, run.stdout.splitlines())
     assert [list(levels(each).values()) for each in (shared, raised, alone)] == [[7, 7], [1, 1], [7]]
-    policy.wait_for("the gateway ended its N7 session")
+    policy.wait_for("the SMF ended its N7 session")
 
 
 def test_a_whole_life_cycle_with_preemption(policy):
