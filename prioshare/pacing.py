@@ -30,6 +30,7 @@ class DirectWrites:
         self._add, self._remove = reactor.addWriter, reactor.removeWriter
         self._untried: dict[Any, None] = {}
         self._trying: Any = None
+        """The one being written to, until it says that it has nothing left."""
 
     def add(self, writer: Any) -> None:
         if isinstance(writer, Connection) and writer.connected:
@@ -44,20 +45,15 @@ class DirectWrites:
         self._remove(writer)
 
     def flush(self) -> None:
-        for writer in list(self._untried):
-            if writer not in self._untried:
-                continue
-            del self._untried[writer]
-            self._trying, failed = writer, True
-            try:
-                # Only the reactor can close a connection, so it gets any that is closing or has failed.
-                failed = writer.disconnecting or writer.doWrite() is not None
-            finally:
-                if failed or self._trying is not None:
-                    self._add(writer)
-                self._trying = None
-        while self._untried:  # A producer has been resumed, and has written more.
-            self._add(self._untried.popitem()[0])
+        while self._untried:
+            writer = self._trying = self._untried.popitem()[0]
+            # Only the reactor may close a connection or wake its producer.
+            plain = not (writer.disconnecting or writer.producerPaused) and (
+                writer.streamingProducer or not writer.producer
+            )
+            if not plain or writer.doWrite() is not None or self._trying is not None:
+                self._add(writer)
+        self._trying = None
 
 
 class Batching:

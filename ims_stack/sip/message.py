@@ -14,6 +14,7 @@ from ims_stack.sip.grammar import BLANKS, quoted, split_list
 from ims_stack.sip.layout import EMPTY, Layout, layout_of
 from ims_stack.sip.tokens import new_token
 
+_SPACE: Final = 32
 _FOLD: Final = re.compile(r"\r\n[ \t]+")
 _LINE_BREAK: Final = re.compile(r"[\r\n]")
 _NOT_IN_PHRASE: Final = re.compile(r"[^A-Za-z0-9 ;/?:@&=+$,_.!~*'()-]")
@@ -21,7 +22,11 @@ _COPIED_TO_RESPONSE: Final = frozenset(("via", "from", "to", "call-id", "cseq"))
 
 
 def value_of(line: str) -> str:
-    value = line[line.find(":") + 1 :].strip(BLANKS)
+    start = line.find(":") + 1
+    if len(line) > start + 1 and ord(line[start]) == _SPACE < ord(line[start + 1]) and ord(line[-1]) > _SPACE:
+        value = line[start + 1 :]  # as nearly always, and `strip` is slow
+    else:
+        value = line[start:].strip(BLANKS)
     return _FOLD.sub(" ", value) if "\n" in value else value
 
 
