@@ -61,7 +61,7 @@ class Reporter:
 
     def emit(self, kind: str, text: str, level: Level, call_id: str, session: str, details: dict[str, object]) -> None:
         """The same with no keywords, which are slow for what every call reports."""
-        event = Event(self._now(), self.node, kind, text, level, call_id, session, details)
+        event = tuple.__new__(Event, (self._now(), self.node, kind, text, level, call_id, session, details))
         for listener in self._listeners:
             listener(event)
 

@@ -27,7 +27,8 @@ class Timer:
         self._slot = slot
 
     def cancel(self) -> None:
-        if self._slot.pop(self, None) is not None:
+        if self in self._slot:
+            del self._slot[self]
             self._wheel.release()
 
 

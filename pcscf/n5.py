@@ -19,7 +19,7 @@ from pcscf.n5_link import Pcf, Place
 from pcscf.n5_session import N5Session
 from pcscf.n5_settings import N5Settings
 from pcscf.policy import PolicySession, SessionOwner
-from pcscf.policy_session import SessionTable
+from pcscf.session_table import SessionTable
 
 _SESSION_URL = re.compile(r"(.*/)?app-sessions/(?!\.\.?$)([\w.~%:@;=+,-]{1,512})", re.ASCII)
 
@@ -44,7 +44,6 @@ class N5Client:
         self._settings = settings
         self._runtime = runtime
         self._report = report
-        self._told: set[str] = set()
 
     def start(self) -> None:
         self._http.start()
@@ -108,19 +107,13 @@ class N5Client:
         holder = next((each for each in (pcf, *self.pcfs) if each.root.origin == origin), None)
         if holder is None:
             text = f"The PCF {pcf} says that its sessions are at {origin}, which is not in pcscf.pcf: we keep to {pcf}"
-            self.tell_once("location", "location", text)
+            self.sessions.tell_once("location", "location", text)
             holder = pcf
         return Place(holder, f"{holder.collection}/{match[2]}")
 
     def doubt(self, pcf: Pcf) -> None:
         text = f"The PCF {pcf} may have made a session whose Location we never got, and so cannot delete"
-        self.tell_once("sessions-unreleased", f"doubt {pcf}", text)
-
-    def tell_once(self, kind: str, topic: str, text: str) -> None:
-        """Report a trait of the policy core that every call would meet."""
-        if topic not in self._told:
-            self._told.add(topic)
-            self._report(kind, text, level="warning", topic=topic)
+        self.sessions.tell_once("sessions-unreleased", f"doubt {pcf}", text)
 
     def _changed(self, root: Url, up: bool) -> None:
         host = root.origin.address.host

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from twisted.internet.defer import Deferred, gatherResults
 
 from ims_stack.address import Address, is_loopback
-from ims_stack.events import Level, Reporter
+from ims_stack.events import Reporter
 from ims_stack.runtime import Runtime, StartupError
 from ims_stack.sbi import n5
 from ims_stack.sbi.message import Request, Response
@@ -18,7 +19,8 @@ from pcscf.n5_link import Pcf
 from pcscf.n5_session import N5Session
 from pcscf.n5_settings import N5Settings
 from pcscf.policy import SessionOwner
-from pcscf.policy_session import SessionTable, listed
+from pcscf.policy_session import listed
+from pcscf.session_table import SessionTable
 
 _CAUSES = {
     "ALL_SDF_DEACTIVATION": "bearer released",
@@ -129,11 +131,7 @@ class Callbacks:
 
     def _act(self, session: N5Session, owner: SessionOwner, notice: n5.Notice) -> None:
         event, flows = notice.event, notice.flows
-
-        def tell(text: str, level: Level = "info") -> None:
-            text = f"The policy core reports {text}"
-            self._report("bearer-notice", text, level=level, call_id=owner.call_id, session=session.id, action=event)
-
+        tell = partial(session.tell_notice, event)
         named = session.components_of([(each.component, each.numbers) for each in flows])
         lost = frozenset() if notice.active else named - {each.component for each in flows if each.active}
         if event == n5.ALLOCATION_FAILED and lost:

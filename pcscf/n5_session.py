@@ -14,7 +14,7 @@ from ims_stack.sbi.problem import Problem
 from ims_stack.service import MediaType, ServiceInfo
 from pcscf.n5_link import Pcf, Place, Reply
 from pcscf.policy import Refusal, SessionOwner
-from pcscf.policy_session import Presence, Session, without_sharing
+from pcscf.policy_session import Presence, Session
 
 if TYPE_CHECKING:
     from pcscf.n5 import N5Client
@@ -36,7 +36,6 @@ class N5Session(Session):
         self.place: Place | None = None
         self.key = self._offered_key = ""
         """The secrets in the callback URLs of the session in force, and of the create that is out."""
-        self.supports_preemption = True
         self._unbound = 0
 
     def opens_with(self, key: str) -> bool:
@@ -44,7 +43,7 @@ class N5Session(Session):
 
     def send_service(self, service: ServiceInfo) -> None:
         if self.place is not None and not (self.inherited and self._refreshing):
-            body = n5.write_update(self._client.on_the_wire(self._within_features(service)))
+            body = n5.write_update(self._client.on_the_wire(self.within_features(service, "preemptControlInfo")))
             self.place.pcf.request("PATCH", self.place.path, body, partial(self._take_update, service, self.place))
         elif not ip_of(service.ue_address or ""):
             self.authorised(Refusal(400, f"the UE address {service.ue_address!r} is not an IP address", False))
@@ -65,15 +64,6 @@ class N5Session(Session):
         if self.place is not None:
             self._client.holders.pop(self.place, None)
         self.place, self.presence, self.key = None, Presence.ABSENT, ""
-
-    def _within_features(self, service: ServiceInfo) -> ServiceInfo:
-        if self.supports_sharing is False:
-            service = without_sharing(service)
-        if not self.supports_preemption and service.preemption_control is not None:
-            text = "The policy core lacks the MCPTT-Preemption feature: preemptControlInfo is left out of updates"
-            self._client.tell_once("features", "preemption", text)
-            service = service._replace(preemption_control=None)
-        return service
 
     def _create(self, service: ServiceInfo, pcf: Pcf, tried: tuple[Pcf, ...]) -> None:
         client = self._client
@@ -150,7 +140,7 @@ class N5Session(Session):
         if not away:
             if reply.problem is not None and reply.status != 404:
                 text = f"The policy core answered a delete with {reply.problem}, and may keep such sessions"
-                self._client.tell_once("release-refused", "release", text)
+                self._table.tell_once("release-refused", "release", text)
             self.forget_place()
         self.released(delivered=not away)
 
@@ -164,7 +154,7 @@ class N5Session(Session):
         problem = reply.problem or Problem(502, "the answer to our create has no Location of an application session")
         if problem.status == 400 and any(each.media_type is MediaType.APPLICATION for each in service.components):
             text = 'A call with floor control got 400. If the PCF is Open5GS, set pcscf.floor_control = "omit"'
-            self._client.tell_once("features", "floor", text)
+            self._table.tell_once("features", "floor", text)
         # The PCF's words go into a reason phrase and a Warning.
         meaning = "".join(each if " " <= each <= "~" else "?" for each in str(problem).partition(" ")[2][:200])
         self.authorised(Refusal(problem.status, meaning, reply.answered))
@@ -185,7 +175,7 @@ class N5Session(Session):
         self.key, self._unbound = key, 0
         self.inherited = False
         self.supports_sharing, self.supports_preemption = None, True
-        tell = partial(self._client.tell_once, "features")
+        tell = partial(self._table.tell_once, "features")
         try:
             features = n5.read_created(Field.parse(reply.body))
         except Problem as problem:
@@ -194,11 +184,9 @@ class N5Session(Session):
         if features is None:
             tell("unlisted", "The policy core lists no features: prioSharingInd is still sent, and may be ignored")
             return
-        self.supports_sharing = Feature.PRIORITY_SHARING in features
-        self.supports_preemption = Feature.MCPTT_PREEMPTION in features
-        if not self.supports_sharing:
-            text = "The policy core lacks the PrioritySharing feature: calls go on, but will not share a bearer"
-            tell("sharing", text)
+        self.note_features(
+            sharing=Feature.PRIORITY_SHARING in features, preemption=Feature.MCPTT_PREEMPTION in features
+        )
 
     def _leave_behind(self, place: Place) -> None:
         """Owe a delete to a PCF that has a session that we no longer use."""

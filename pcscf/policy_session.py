@@ -1,30 +1,22 @@
-"""The life of policy sessions, whichever protocol carries them: none is left behind at the policy core."""
+"""The life of one policy session, whichever protocol carries it."""
 
 from __future__ import annotations
 
-from collections import OrderedDict, deque
 from collections.abc import Callable, Iterable, Sequence
 from enum import Enum, auto
-from typing import Any, Final, Generic, TypeVar
+from typing import Any, Final
 
-from twisted.internet.defer import Deferred
-
-from ims_stack.events import Reporter
+from ims_stack.events import Level
 from ims_stack.service import FlowUsage, ServiceInfo
-from ims_stack.timers import Timer, Timers
+from ims_stack.timers import Timer
 from pcscf.policy import Refusal, SessionOwner
+from pcscf.session_table import RETRY_SECONDS, SessionTable
 
-RETRY_SECONDS: Final = 5.0
 MAX_RETRY_SECONDS: Final = 60.0
 """The pause between refreshes that get no answer doubles up to this."""
 MIN_REFRESH_SECONDS: Final = 1.0
-REFRESH_RATE: Final = 500
-"""Sessions a second, when many need a refresh at once."""
-STOP_SECONDS: Final = 2.0
 MOVE_SECONDS: Final = 2.0
 """The wait before an inherited session is replaced. A call that was taken over for its BYE is gone by then."""
-RETRY_WINDOW: Final = 64
-"""Kept releases in flight at one time, so that a backlog does not crowd out new calls."""
 
 
 Done = Callable[[Refusal | None], None]
@@ -32,12 +24,6 @@ Done = Callable[[Refusal | None], None]
 
 def listed(numbers: frozenset[int]) -> str:
     return ", ".join(map(str, sorted(numbers)))
-
-
-def without_sharing(service: ServiceInfo) -> ServiceInfo:
-    """For a policy core that lacks the PrioritySharing feature."""
-    components = (item._replace(sharing=None, capable=None, vulnerable=None) for item in service.components)
-    return service._replace(components=tuple(components))
 
 
 class Presence(Enum):
@@ -56,6 +42,7 @@ class Session:  # Not an ABC: compiled subclasses would share one cache of `isin
         self.owner = owner
         """None once the session is closed."""
         self.supports_sharing: bool | None = None
+        self.supports_preemption = True
         self.presence = Presence.ABSENT
         self.busy = False
         self.service: ServiceInfo | None = None
@@ -88,6 +75,28 @@ class Session:  # Not an ABC: compiled subclasses would share one cache of `isin
     def may_pass(self, refusal: Refusal) -> bool:
         """Whether a refresh that failed like this is worth repeating."""
         return not refusal.answered
+
+    def within_features(self, service: ServiceInfo, control_name: str) -> ServiceInfo:
+        """The service less what the policy core lacks. `control_name` is the protocol's for pre-emption control."""
+        if self.supports_sharing is False:
+            components = (item._replace(sharing=None, capable=None, vulnerable=None) for item in service.components)
+            service = service._replace(components=tuple(components))
+        if not self.supports_preemption and service.preemption_control is not None:
+            text = f"The policy core lacks the MCPTT-Preemption feature: {control_name} is left out of updates"
+            self._table.tell_once("features", "preemption", text)
+            service = service._replace(preemption_control=None)
+        return service
+
+    def note_features(self, *, sharing: bool, preemption: bool) -> None:
+        self.supports_sharing, self.supports_preemption = sharing, preemption
+        if not sharing:
+            text = "The policy core lacks the PrioritySharing feature: calls go on, but will not share a bearer"
+            self._table.tell_once("features", "sharing", text)
+
+    def tell_notice(self, action: int | str, text: str, level: Level = "info") -> None:
+        if self.owner is not None:
+            text, call_id = f"The policy core reports {text}", self.owner.call_id
+            self._table.report("bearer-notice", text, level=level, call_id=call_id, session=self.id, action=action)
 
     def authorise(self, service: ServiceInfo, done: Done) -> None:
         if self.owner is None:
@@ -250,165 +259,3 @@ class Session:  # Not an ABC: compiled subclasses would share one cache of `isin
         elif self.service is None:
             self.service = self.asked
             self._plan_refresh()
-
-
-S = TypeVar("S", bound=Session)
-
-
-class SessionTable(Generic[S]):
-    """The sessions of one client, and the releases that it still owes."""
-
-    def __init__(
-        self,
-        timers: Timers,
-        report: Reporter,
-        ready: Callable[[], bool],
-        *,
-        limit: int,
-        patience: float,
-        period: float | None = None,
-        on_remove: Callable[[S], None] = lambda session: None,
-    ) -> None:
-        self.timers = timers
-        self.period = period
-        """Seconds between refreshes of our own accord."""
-        self.report = report
-        self.on_change: Callable[[SessionOwner], None] | None = None
-        self.ask_store: Callable[[str, str, Callable[[], None]], bool] | None = None
-        """Takes a session's id, its secret if it has one, and what to call later. False if it will not be called."""
-        self._turn_at: float = 0.0
-        self._ready = ready
-        self._on_remove = on_remove
-        self._limit = limit
-        self._patience = patience
-        self._sessions: dict[str, S] = {}
-        self._closing: set[S] = set()
-        """Closed, with a request in flight."""
-        self._kept: OrderedDict[S, float] = OrderedDict()
-        """Releases that failed, and when each is given up."""
-        self._due: deque[S] = deque()
-        self._retrying: set[S] = set()
-        self._pumping = self.stopped = self._complained = False
-        self._timer: Timer | None = None
-        self._waiters: list[tuple[Deferred[None], Timer]] = []
-
-    def tables(self) -> dict[str, int]:
-        return {"policy_sessions": len(self._sessions), "unreleased_sessions": len(self._kept)}
-
-    def get(self, session_id: str) -> S | None:
-        return self._sessions.get(session_id)
-
-    def add(self, session: S) -> None:
-        self._sessions[session.id] = session
-
-    def rename(self, session: S, session_id: str) -> None:
-        if self._sessions.pop(session.id, None) is not None:
-            self._sessions[session_id] = session
-        session.id = session_id
-
-    def live(self) -> list[S]:
-        """Those of calls that are authorised."""
-        return [each for each in self._sessions.values() if each.owner is not None and each.service is not None]
-
-    def refresh(self, sessions: Iterable[S]) -> None:
-        for place, session in enumerate(sessions):
-            session.refresh_in(place / REFRESH_RATE)
-
-    def next_turn(self) -> float:
-        """The seconds to wait, so that sessions that come one by one keep to the rate of refreshes."""
-        now = self.timers.now()
-        self._turn_at = max(now, self._turn_at + 1 / REFRESH_RATE)
-        return self._turn_at - now
-
-    def closing(self, session: S) -> None:
-        self._closing.add(session)
-
-    def remove(self, session: S) -> None:
-        if self._sessions.get(session.id) is session:
-            del self._sessions[session.id]
-        self._on_remove(session)
-        if self._kept.pop(session, None) is not None and not self._kept:
-            self._complained = False
-            self._cancel_retry()
-        self._settled(session)
-
-    def keep(self, session: S) -> None:
-        """Its release did not arrive: try again when a peer is back, and from time to time."""
-        if self.stopped or session.id not in self._sessions:
-            self.remove(session)
-            return
-        self._kept.setdefault(session, self.timers.now() + self._patience)
-        if len(self._kept) > self._limit:
-            self._give_up(next(iter(self._kept)), f"more than {self._limit} wait to be released")
-        if self._timer is None:
-            self._timer = self.timers.after(RETRY_SECONDS, self.retry)
-        self._settled(session)
-
-    def retry(self) -> None:
-        self._cancel_retry()
-        while self._kept and next(iter(self._kept.values())) <= self.timers.now():
-            self._give_up(next(iter(self._kept)), f"no release got through in {self._patience:g} s")
-        if self._kept:
-            self._timer = self.timers.after(RETRY_SECONDS, self.retry)
-            if self._ready() and not self._due:
-                self._due.extend(self._kept)
-                self._pump()
-
-    def drain(self) -> Deferred[None]:
-        """Wait, for a bounded time, until the closed sessions are released. Then forget all sessions."""
-        self.retry()
-        drained: Deferred[None] = Deferred()
-        self._waiters.append((drained, self.timers.after(STOP_SECONDS, self._stop)))
-        if not self._closing:
-            self._stop()
-        return drained
-
-    def _stop(self) -> None:
-        self.stopped = True
-        self._cancel_retry()
-        if self._sessions:
-            count = len(self._sessions)
-            text = f"Stopping with {count} of our sessions not released; the policy core may still hold them"
-            self.report("sessions-unreleased", text, level="warning", count=count)
-        for session in self._sessions.values():
-            session.cancel_timers()
-        for table in (self._sessions, self._closing, self._kept, self._due, self._retrying):
-            table.clear()
-        waiters, self._waiters = self._waiters, []
-        for drained, timer in waiters:
-            timer.cancel()
-            drained.callback(None)
-
-    def _settled(self, session: S) -> None:
-        self._closing.discard(session)
-        self._retrying.discard(session)
-        if self._due:
-            self._pump()
-        if self._waiters and not self._closing and not self._pumping:
-            self._stop()
-
-    def _pump(self) -> None:
-        # A release that fails at once comes back here; the flag turns that recursion into this loop.
-        if self._pumping:
-            return
-        self._pumping = True
-        try:
-            while self._due and len(self._retrying) < RETRY_WINDOW:
-                session = self._due.popleft()
-                if session in self._kept and not session.busy:
-                    self._retrying.add(session)
-                    session.release()
-        finally:
-            self._pumping = False
-
-    def _give_up(self, session: S, reason: str) -> None:
-        if not self._complained:
-            self._complained = True
-            text = f"Giving up the oldest ended sessions, which the policy core may still hold: {reason}"
-            self.report("sessions-unreleased", text, level="warning", session=session.id)
-        self.remove(session)
-
-    def _cancel_retry(self) -> None:
-        if self._timer is not None:
-            self._timer.cancel()
-            self._timer = None

@@ -14,13 +14,14 @@ from ims_stack.diameter.client import DiameterClient
 from ims_stack.diameter.exchange import Answer, Request
 from ims_stack.diameter.message import Message
 from ims_stack.diameter.peer import Peer
-from ims_stack.events import Level, Reporter
+from ims_stack.events import Reporter
 from ims_stack.runtime import Runtime
 from ims_stack.timers import Timer
 from pcscf.policy import PolicySession, SessionOwner
-from pcscf.policy_session import Presence, SessionTable, listed
+from pcscf.policy_session import Presence, listed
 from pcscf.rx_session import RxSession
 from pcscf.rx_settings import RxSettings
+from pcscf.session_table import SessionTable
 
 MAX_SERVERS = 1024
 """Servers whose Origin-State-Id is remembered."""
@@ -63,7 +64,6 @@ class RxClient:
         self.states: dict[str, int] = {}
         self._absences: dict[object, Timer] = {}
         """For each peer's address, the wait for it to come back."""
-        self._told: set[str] = set()
 
     def start(self) -> None:
         self.diameter.start()
@@ -86,12 +86,6 @@ class RxClient:
 
     def open(self, owner: SessionOwner) -> PolicySession:
         return RxSession(self, self.diameter.new_session_id(), owner)
-
-    def tell_once(self, kind: str, topic: str, text: str, level: Level = "warning") -> None:
-        """Report a trait of the policy core that every call would meet."""
-        if topic not in self._told:
-            self._told.add(topic)
-            self._report(kind, text, level=level, topic=topic)
 
     def note_state(self, server: str, state_id: int | None) -> None:
         """A new Origin-State-Id means that the server has lost its sessions (RFC 6733 8.16)."""
@@ -165,10 +159,7 @@ class RxClient:
                 self._act(session, session.owner, action, rar)
 
     def _act(self, session: RxSession, owner: SessionOwner, action: int, rar: rx.Rar) -> None:
-        def tell(text: str, level: Level = "info") -> None:
-            text = f"The policy core reports {text}"
-            self._report("bearer-notice", text, level=level, call_id=owner.call_id, session=session.id, action=action)
-
+        tell = partial(session.tell_notice, action)
         named = session.components_of([(flows.component, flows.numbers) for flows in rar.flows])
         lost = named - {flows.component for flows in rar.flows if flows.active}
         if action == rx.Action.SERVICE_INFORMATION_REQUEST:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import TYPE_CHECKING, Final
 
 from ims_stack.diameter import base, results, rx
@@ -11,7 +10,7 @@ from ims_stack.diameter.base import Host
 from ims_stack.diameter.exchange import Answer
 from ims_stack.service import Feature, ServiceInfo
 from pcscf.policy import Refusal, SessionOwner
-from pcscf.policy_session import Presence, Session, without_sharing
+from pcscf.policy_session import Presence, Session
 
 if TYPE_CHECKING:
     from pcscf.rx import RxClient
@@ -37,7 +36,6 @@ class RxSession(Session):
         super().__init__(client.sessions, session_id, owner)
         self._client = client
         self.server: Host | None = None
-        self.supports_preemption = True
         self._unbound = 0
 
     def send_service(self, service: ServiceInfo) -> None:
@@ -60,7 +58,7 @@ class RxSession(Session):
     def learn(self, answer: Answer) -> None:
         """Note who has accepted the session, and with which features (5.4.1)."""
         self.server = answer.origin
-        tell = self._client.tell_once
+        tell = self._table.tell_once
         try:
             if answer.origin:
                 self._client.note_state(answer.origin.name, answer.avps.u32(base.ORIGIN_STATE_ID))
@@ -75,30 +73,19 @@ class RxSession(Session):
             tell("features", "unreadable", f"The policy core's list of features cannot be read: {error}")
             return
         if features is not None:
-            self.supports_sharing = Feature.PRIORITY_SHARING in features
-            self.supports_preemption = Feature.MCPTT_PREEMPTION in features
-            if not self.supports_sharing:
-                text = "The policy core lacks the PrioritySharing feature: calls go on, but will not share a bearer"
-                tell("features", "sharing", text)
+            self.note_features(
+                sharing=Feature.PRIORITY_SHARING in features, preemption=Feature.MCPTT_PREEMPTION in features
+            )
         elif self.presence is not Presence.PRESENT:
             text = "The policy core lists no features: Priority-Sharing-Indicator is still sent, and may be ignored"
             tell("features", "unlisted", text)
-
-    def _within_features(self, service: ServiceInfo) -> ServiceInfo:
-        if self.supports_sharing is False:
-            service = without_sharing(service)
-        if not self.supports_preemption and service.preemption_control is not None:
-            text = "The policy core lacks the MCPTT-Preemption feature: Pre-emption-Control-Info is left out of updates"
-            self._client.tell_once("features", "preemption", text)
-            service = service._replace(preemption_control=None)
-        return service
 
     def _ask(self, service: ServiceInfo, to: Host | None, session_id: str, tried: tuple[str, ...]) -> None:
         diameter = self._client.diameter
         to = to or next(iter(diameter.destinations(base.RX)), None)
         update = self.presence is Presence.PRESENT and session_id == self.id
         if update:
-            aar = rx.Aar(self._within_features(service), rx.RequestType.UPDATE)
+            aar = rx.Aar(self.within_features(service, "Pre-emption-Control-Info"), rx.RequestType.UPDATE)
         else:
             signalling = bool(service.components) and service.components[0].number == 0
             features = OFFERED_FEATURES | Feature.SIGNALLING_FLOW if signalling else OFFERED_FEATURES
@@ -110,13 +97,21 @@ class RxSession(Session):
             return
         if session_id != self.id:
             self._client.moving[session_id] = self
-        take = partial(self._take_aaa, service, session_id, (*tried, to.name.lower() if to else ""), update)
-        diameter.request(base.RX, base.AA, session_id, avps, take, to)
+        asked = (*tried, to.name.lower() if to else "")
+        diameter.request(
+            base.RX,
+            base.AA,
+            session_id,
+            avps,
+            lambda answer: self._take_aaa(service, session_id, asked, update, answer),
+            to,
+        )
 
     def _take_aaa(
         self, service: ServiceInfo, session_id: str, tried: tuple[str, ...], update: bool, answer: Answer
     ) -> None:
-        self._client.moving.pop(session_id, None)
+        if self._client.moving:
+            self._client.moving.pop(session_id, None)
         if answer.ok:
             self._accepted(session_id, answer, update=update)
             return
@@ -188,7 +183,7 @@ class RxSession(Session):
         away = _is_temporary(answer.code)
         if not (away or answer.ok or answer.code == results.UNKNOWN_SESSION):
             text = f"The policy core answered an STR with {answer.code} {answer.meaning}, and may keep such sessions"
-            self._client.tell_once("release-refused", "release", text)
+            self._table.tell_once("release-refused", "release", text)
         self.released(delivered=not away)
 
 

@@ -13,6 +13,7 @@ from twisted.internet.tcp import Connection
 _WINDOW: Final = 0.1
 _BUSY_WAKE_UPS: Final = 25
 """In one window. Below that, as with a few calls at a time, every message is served at once."""
+_EPOLL_PARTS: Final = ("_poller", "_selectables", "_doReadOrWrite")
 
 _YOUNG_OBJECTS: Final = 10_000
 _HEAP_CHECK_SECONDS: Final = 5.0
@@ -29,6 +30,7 @@ class DirectWrites:
     def __init__(self, reactor: Any) -> None:
         self._add, self._remove = reactor.addWriter, reactor.removeWriter
         self._untried: dict[Any, None] = {}
+        self._passed_on: set[Any] = set()
         self._trying: Any = None
         """The one being written to, until it says that it has nothing left."""
 
@@ -36,13 +38,15 @@ class DirectWrites:
         if isinstance(writer, Connection) and writer.connected:
             self._untried[writer] = None
         else:
-            self._add(writer)
+            self._pass_on(writer)
 
     def remove(self, writer: Any) -> None:
         if writer is self._trying:
             self._trying = None
         self._untried.pop(writer, None)
-        self._remove(writer)
+        if writer in self._passed_on:
+            self._passed_on.remove(writer)
+            self._remove(writer)
 
     def flush(self) -> None:
         while self._untried:
@@ -52,8 +56,27 @@ class DirectWrites:
                 writer.streamingProducer or not writer.producer
             )
             if not plain or writer.doWrite() is not None or self._trying is not None:
-                self._add(writer)
+                self._pass_on(writer)
         self._trying = None
+
+    def _pass_on(self, writer: Any) -> None:
+        self._passed_on.add(writer)
+        self._add(writer)
+
+
+class Polling:
+    """Stands in for the `doIteration` of Twisted's reactor on Linux, less a logging context that we never read."""
+
+    def __init__(self, reactor: Any) -> None:
+        self._poll, self._serve = reactor._poller.poll, reactor._doReadOrWrite
+        self._selectables: dict[int, Any] = reactor._selectables
+
+    def iterate(self, timeout: float | None) -> None:
+        ready: list[tuple[int, int]] = self._poll(timeout, len(self._selectables))
+        for number, events in ready:
+            selectable = self._selectables.get(number)
+            if selectable is not None:
+                self._serve(selectable, number, events)
 
 
 class Batching:
@@ -65,13 +88,13 @@ class Batching:
 
     def __init__(
         self,
-        reactor: Any,
+        iterate: Callable[[float | None], object],
         interval: float,
         flush: Callable[[], None],
         now: Callable[[], float] = time.monotonic,
         sleep: Callable[[float], None] = time.sleep,
     ) -> None:
-        self._iterate = reactor.doIteration
+        self._iterate = iterate
         self._flush = flush
         self._interval = interval
         self._now = now
@@ -102,7 +125,9 @@ def pace(reactor: Any, interval: float) -> None:
     """Make a reactor that is not yet running work in batches."""
     writes = DirectWrites(reactor)
     reactor.addWriter, reactor.removeWriter = writes.add, writes.remove
-    reactor.doIteration = Batching(reactor, interval, writes.flush)
+    # The names are private to Twisted, so a release that changes them gets its own way.
+    known = type(reactor).__name__ == "EPollReactor" and all(hasattr(reactor, name) for name in _EPOLL_PARTS)
+    reactor.doIteration = Batching(Polling(reactor).iterate if known else reactor.doIteration, interval, writes.flush)
 
 
 def collect_rarely(reactor: Any) -> None:

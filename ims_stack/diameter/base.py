@@ -90,17 +90,17 @@ def read_result(avps: Avps) -> int:
 
 def read_renewal(avps: Avps, lead: float) -> float | None:
     """Seconds until an authorisation is to be renewed, so that `lead` seconds are left for that (RFC 6733 8.9-8.13)."""
-
-    def ahead_of(end: int) -> float:
-        return max(end / 2, end - max(lead, end / 10))
-
-    times: list[float] = []
     lifetime, timeout = avps.u32(AUTHORIZATION_LIFETIME), avps.u32(SESSION_TIMEOUT)
+    times: list[float] = []
     if lifetime is not None and lifetime != _FOR_EVER:
-        times.append(min(lifetime, ahead_of(lifetime + (avps.u32(AUTH_GRACE_PERIOD) or 0))))
+        times.append(min(lifetime, _ahead_of(lifetime + (avps.u32(AUTH_GRACE_PERIOD) or 0), lead)))
     if timeout and timeout != _FOR_EVER:
-        times.append(ahead_of(timeout))
-    return min(times, default=None)
+        times.append(_ahead_of(timeout, lead))
+    return min(times) if times else None
+
+
+def _ahead_of(end: int, lead: float) -> float:
+    return max(end / 2, end - max(lead, end / 10))
 
 
 @lru_cache(maxsize=16)

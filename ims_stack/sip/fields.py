@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from typing import Final, NamedTuple
 
-from ims_stack.memo import new_table, remember
+from ims_stack.memo import LONGEST_KEY, new_table, remember
 from ims_stack.sip.errors import SipError, excerpt
 from ims_stack.sip.grammar import HOST, PARAMS, QUOTED, SWS, TOKEN, parse_params
 from ims_stack.sip.uri import MOST_KEPT_PARAMS, Uri, parse_host_port, parse_uri
@@ -41,6 +41,9 @@ class Via:
         self.port = port
         self.branch = branch
         self.rport = rport
+
+
+_vias: Final[dict[str, Via]] = new_table()
 
 
 def parse_name_addr(value: str) -> NameAddr:
@@ -80,6 +83,23 @@ def _match_name_addr(value: str) -> re.Match[str]:
 
 
 def parse_via(value: str) -> Via:
+    start = value.find(";branch=") + len(";branch=")
+    end = value.find(";", start)
+    branch = value[start:] if end < 0 else value[start:end]
+    if start < len(";branch=") or len(value) > LONGEST_KEY or not branch.replace("-", "").replace(".", "").isalnum():
+        return _read_via(value)
+    # A peer's Vias differ only in their branch.
+    rest = value[:start] if end < 0 else value[:start] + value[end:]
+    like = _vias.get(rest)
+    if like is not None:
+        return Via(like.transport, like.host, like.port, branch, like.rport)
+    via = _read_via(value)
+    if '"' not in value and rest.lower().count("branch") == 1:
+        remember(_vias, rest, via)
+    return via
+
+
+def _read_via(value: str) -> Via:
     plain = _PLAIN_VIA.fullmatch(value) if len(value) <= MAX_VALUE_SIZE else None
     if plain is not None:
         transport, host, port, before, branch, after = plain.groups()

@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 from typing import Final
 
+from ims_stack.memo import new_table, remember
+
 # str.strip() alone would also take 0x85 and 0xA0, which here are parts of UTF-8 characters.
 BLANKS: Final = " \t\r\n"
 
@@ -19,13 +21,21 @@ _PARAM: Final = re.compile(rf";{SWS}({TOKEN})(?:{SWS}={SWS}({PARAM_VALUE}))?")
 _LIST_ITEM: Final = re.compile(r'(?:[^,"<]+|"[^"\\]*(?:\\[\s\S]?[^"\\]*)*"?|<[^>]*>?)+')
 _ESCAPE: Final = re.compile(r"\\([\s\S])")
 _NUMBER: Final = re.compile(r"0*([0-9]{1,10})")
+_MOST_KEPT_ITEMS: Final = 8
+
+_lists: Final[dict[str, list[str]]] = new_table()
 
 
 def split_list(value: str) -> list[str]:
     """Split at the commas that stand outside quotes and angle brackets."""
     if "," not in value:
         return [value] if value else []
-    return [item for found in _LIST_ITEM.findall(value) if (item := found.strip(BLANKS))]
+    items = _lists.get(value)
+    if items is None:
+        items = [item for found in _LIST_ITEM.findall(value) if (item := found.strip(BLANKS))]
+        if len(items) <= _MOST_KEPT_ITEMS:
+            remember(_lists, value, items)
+    return items[:]
 
 
 def parse_params(text: str) -> dict[str, str]:
@@ -49,5 +59,9 @@ def quoted(text: str) -> str:
 
 def number(text: str | None) -> int | None:
     """A decimal number of at most ten digits, or None."""
-    match = _NUMBER.fullmatch(text) if text else None
+    if not text:
+        return None
+    if len(text) <= 10 and text.isdigit() and text.isascii():
+        return int(text)
+    match = _NUMBER.fullmatch(text)
     return int(match[1]) if match else None

@@ -40,7 +40,7 @@ def next_hop(request: Request) -> Uri:
 
 def _ack_token(ack: Request) -> str:
     """An ACK has no transaction, yet each repeat of it must leave with the same branch (RFC 3261 16.11)."""
-    return f"{hash((ack.get('via'), ack.call_id, ack.to_tag, ack.cseq)) % 2**64:016x}"
+    return hash((ack.line("via"), ack.call_id, ack.to_tag, ack.cseq)).to_bytes(8, signed=True).hex()
 
 
 class Outgoing:
