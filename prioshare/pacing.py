@@ -97,6 +97,8 @@ class Batching:
         self._iterate = iterate
         self._flush = flush
         self._interval = interval
+        # Pausing lowers the count, and must not be taken for the end of the load.
+        self._enough_to_stay = min(_BUSY_WAKE_UPS, 0.75 * _WINDOW / interval)
         self._now = now
         self._sleep = sleep
         self._woke_at = self._window_end = 0.0
@@ -107,7 +109,8 @@ class Batching:
         self._flush()
         now = self._now()
         if now >= self._window_end:
-            self._busy = self._wake_ups >= _BUSY_WAKE_UPS and now < self._window_end + _WINDOW
+            enough = self._enough_to_stay if self._busy else _BUSY_WAKE_UPS
+            self._busy = self._wake_ups >= enough and now < self._window_end + _WINDOW
             self._wake_ups, self._window_end = 0, now + _WINDOW
         self._wake_ups += 1
         pause = self._woke_at + self._interval - now

@@ -12,7 +12,7 @@ from tests.support.programs import ROOT, require
 
 SUITES = [
     *(f"tests/{folder}" for folder in ("pcscf", "as_app", "mrf", "ims_stack/diameter")),
-    *(f"tests/prioshare/test_{name}.py" for name in ("stories", "check", "lab")),
+    *(f"tests/prioshare/test_{name}.py" for name in ("stories", "check", "lab", "logs", "pacing")),
     "--deselect=tests/pcscf/test_overload.py::test_a_refusal_is_the_same_with_and_without_the_parser",  # it patches
 ]
 
