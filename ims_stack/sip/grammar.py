@@ -30,6 +30,8 @@ def split_list(value: str) -> list[str]:
     """Split at the commas that stand outside quotes and angle brackets."""
     if "," not in value:
         return [value] if value else []
+    if '"' not in value and "<" not in value:
+        return [item for found in value.split(",") if (item := found.strip(BLANKS))]
     items = _lists.get(value)
     if items is None:
         items = [item for found in _LIST_ITEM.findall(value) if (item := found.strip(BLANKS))]
