@@ -189,7 +189,7 @@ class Call(Usage):
             lines = ", ".join(map(str, sorted(components)))
             self.report("media-lost", f"media line {lines} has no bearer ({reason}); the call goes on", "warning")
         else:
-            self.release(Failure(503, "Bearer Lost", f"its media lost their bearer: {reason}"))
+            self.release(Failure(503, "Bearer Lost", f"its media have no bearer: {reason}"))
 
     def unregistered(self, cause: str) -> None:
         if self.authoriser.leg.service_urn is None:

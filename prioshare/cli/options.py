@@ -28,7 +28,7 @@ def _given(kind: str) -> list[Any]:
     return given
 
 
-def setting(name: str, key: str, metavar: str, help: str) -> Callable[[F], F]:
+def setting(name: str, key: str, metavar: str, help: str, *, hidden: bool = False) -> Callable[[F], F]:
     """A flag that sets `key`, above any file or --set. Repeated, it gives a list."""
 
     def keep(_context: click.Context, _option: click.Parameter, values: tuple[str, ...]) -> None:
@@ -36,7 +36,7 @@ def setting(name: str, key: str, metavar: str, help: str) -> Callable[[F], F]:
             _given("flags").append((name, key, list(values) if len(values) > 1 else values[0]))
 
     return click.option(
-        name, metavar=metavar, help=f"{help}  [{key}]", multiple=True, expose_value=False, callback=keep
+        name, metavar=metavar, help=f"{help}  [{key}]", hidden=hidden, multiple=True, expose_value=False, callback=keep
     )
 
 
@@ -64,14 +64,14 @@ def _collected(name: str, metavar: str, help: str) -> Callable[[F], F]:
     return click.option(name, metavar=metavar, help=help, multiple=True, expose_value=False, callback=keep)
 
 
-def with_settings(command: F) -> F:
-    """Add --config, --set, and the flags of [log]."""
+def with_settings(command: F, *, logs: bool = True) -> F:
+    """Add --config, --set, and the flags of [log]. A command with no log takes those, and does not offer them."""
     options: list[Callable[[F], F]] = [
         _collected("--config", "FILE", "Read settings from a TOML file. May repeat; the later file wins."),
         _collected("--set", "SECTION.KEY=VALUE", "Change one setting. May repeat. `prioshare config` lists them."),
-        setting("--log-level", "log.level", "LEVEL", "debug, info, warning or error."),
-        setting("--log-format", "log.format", "FORMAT", "text or json."),
-        setting("--pcap", "log.pcap", "FILE", "Write every message to a capture for Wireshark."),
+        setting("--log-level", "log.level", "LEVEL", "debug, info, warning or error.", hidden=not logs),
+        setting("--log-format", "log.format", "FORMAT", "text or json.", hidden=not logs),
+        setting("--pcap", "log.pcap", "FILE", "Write every message to a capture for Wireshark.", hidden=not logs),
     ]
     for option in reversed(options):
         command = option(command)

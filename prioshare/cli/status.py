@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -22,7 +23,7 @@ _SHARING = {True: "yes", False: "no", None: "?"}
 @click.command()
 @setting("--admin", "admin.listen", "HOST:PORT", "The admin listener to ask; by default the lab's, 127.0.0.1:8080.")
 @click.option("--json", "as_json", is_flag=True, help="Print the API's answers as one JSON object.")
-@with_settings
+@partial(with_settings, logs=False)
 def status(as_json: bool) -> None:
     """Show a running node's peers, registrations, calls and bearers.
 
