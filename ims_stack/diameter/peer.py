@@ -70,7 +70,7 @@ class Peer:
         self._probing = False
         self.backlog: int | None = None
         """Bytes written since the socket's buffer filled up, while it is full."""
-        self._socket: Any = None
+        self.transport: Any = None
         self._gone: list[Deferred[None]] = []
         self._addressed: tuple[int, Host, bytes] | None = None
         """The last request's application and destination, and the AVPs for those."""
@@ -118,7 +118,7 @@ class Peer:
             return
         if self.node.report.taps:
             self.node.report.packet(True, "diameter", "tcp", self.local, self.remote, data)
-        self._socket.write(data)
+        self.transport.write(data)
         if self.backlog is not None:
             self.backlog += len(data)
             if self.backlog > MAX_BACKLOG:
@@ -137,11 +137,11 @@ class Peer:
         return gone
 
     def connected(self, transport: Any, producer: object) -> None:
-        self._socket = transport
-        near, far = self._socket.getHost(), self._socket.getPeer()
+        self.transport = transport
+        near, far = self.transport.getHost(), self.transport.getPeer()
         self.local, self.remote = Address(near.host, near.port), Address(far.host, far.port)
-        self._socket.setTcpNoDelay(True)
-        self._socket.registerProducer(producer, True)
+        self.transport.setTcpNoDelay(True)
+        self.transport.registerProducer(producer, True)
         self.node.connections.append(self)
         seconds = self.node.settings.timeout
         reason = f"no {'CEA' if self._initiator else 'CER'} came within {seconds:g} s"
@@ -323,13 +323,13 @@ class Peer:
     def _close(self, reason: str, *, abort: bool = False) -> None:
         if self._state is State.CLOSED:
             return
-        self._socket.unregisterProducer()
-        self._set_timer(LEAVE_SECONDS, self._socket.abortConnection)
+        self.transport.unregisterProducer()
+        self._set_timer(LEAVE_SECONDS, self.transport.abortConnection)
         self._finish(reason)
         if abort:
-            self._socket.abortConnection()
+            self.transport.abortConnection()
         else:
-            self._socket.loseConnection()
+            self.transport.loseConnection()
 
     def _finish(self, reason: str) -> None:
         if self._state is State.CLOSED:

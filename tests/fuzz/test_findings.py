@@ -32,7 +32,7 @@ def test_every_seed_passes(name):
 @pytest.mark.parametrize(
     ("name", "handler"),
     [
-        ("pcscf", "ims_stack.sdp._begin_section"),
+        ("pcscf", "ims_stack.sdp._usable"),
         ("as", "ims_stack.mcptt_info._name"),
         ("policy", "ims_stack.diameter.rx._read_flow"),
     ],

@@ -76,8 +76,8 @@ def test_a_header_cannot_pass_for_one_that_stood_in_its_place():
     assert invite("Subject: x").names[5] == "subject"
     assert invite("Subject-X: x").names[5] == "subject-x"
     assert invite("Priority-Share: allowed").names[5] == "priority-share"
-    assert invite("X: y", "Subject: x").names[5:7] == ("x", "subject")
-    assert invite("X: y", " Subject: x").get("x") == "y Subject: x"
+    assert invite("Z: y", "Subject: x").names[5:7] == ("z", "subject")
+    assert invite("Z: y", " Subject: x").get("z") == "y Subject: x"
 
 
 @given(st.lists(st.sampled_from(["0", "00", "1", "01", "99", "255", "256", "1000", "", " 1", "\u0661"]), max_size=5))
@@ -89,7 +89,7 @@ def test_an_ipv4_address_is_what_the_standard_library_takes_for_one(parts):
     assert ip_of(".".join(parts)) == expected
 
 
-NAMES = st.sampled_from(["Via", "Route", "X"])
+NAMES = st.sampled_from(["Via", "Route", "Z"])
 EDITS = st.lists(st.tuples(st.sampled_from(["add", "push", "set", "remove", "drop_first", "drop_last"]), NAMES))
 
 
@@ -100,7 +100,7 @@ def test_the_layout_follows_every_edit(edits):
     for count, (edit, name) in enumerate(edits):
         getattr(message, edit)(*((name, str(count)) if edit in ("add", "push", "set") else (name.lower(),)))
         pairs = [line.lower().split(": ", 1) for line in message.lines]
-        for each in ("via", "route", "x"):
+        for each in ("via", "route", "z"):
             values = [value for key, value in pairs if key == each]
             assert ([value.lower() for value in message.get_all(each)], message.has(each)) == (values, bool(values))
     assert (twin.to_bytes(), twin.names) == (untouched, parse(untouched).names)
