@@ -139,6 +139,7 @@ def sip_cost(way, headers=(), lines="", body=(SDP, UE_SDP)):
         if arrived and arrived[0].startswith(method.encode()):
             with contextlib.suppress(ParseError):
                 request = parse(arrived[0])
+                cost = max(cost, timed(receiver.send, request.reply(180).to_bytes()))  # It lacks the routes.
                 ok = request.reply(200, headers=[("Record-Route", each) for each in request.get_all("record-route")])
                 ok.set_body(SDP, (many_streams(800) if body[1].count("m=") > 9 else CORE_SDP).encode())
                 cost = max(cost, timed(receiver.send, ok.to_bytes()))

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from ims_stack.address import ip_of
 from ims_stack.runtime import StartupError
 from ims_stack.sip.errors import SipError
-from ims_stack.sip.flow import WILDCARDS, Listener
+from ims_stack.sip.listener import WILDCARDS, Listener
 from ims_stack.sip.message import Request
 from ims_stack.sip.parser import parse
 from ims_stack.sip.udp import UdpListener

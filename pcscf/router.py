@@ -167,8 +167,7 @@ class Router:
 def _hold_to_route(request: Request, routes: tuple[str, ...]) -> None:
     asked = request.items("route")
     if not asked:  # as from a script that keeps no route set
-        for route in routes:
-            request.add("Route", route)
+        request.add_all("Route", routes)
     elif tuple(asked) != routes and _places(asked) != _places(routes):
         raise SipError(403, f"the Route is not the dialog's route set, which is {', '.join(routes) or 'empty'}")
 

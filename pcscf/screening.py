@@ -114,6 +114,4 @@ def add_network_headers(request: Request, network: str) -> None:
 def restore(message: Message, name: str, values: list[str]) -> None:
     """Make a header hold exactly these items. It is left as it is if it does."""
     if message.items(name.lower()) != values:
-        message.remove(name.lower())
-        for value in reversed(values):
-            message.push(name, value)
+        message.replace_all(name, values)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from ims_stack.address import ip_of
 from ims_stack.sip.errors import SipError
-from ims_stack.sip.flow import Destination, Flow, Listener
+from ims_stack.sip.flow import Destination, Flow
+from ims_stack.sip.listener import Listener
 from ims_stack.sip.message import Request
 from ims_stack.store import Entry
 from pcscf import stored_sessions

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ims_stack.address import Address
-from ims_stack.sip.flow import WILDCARDS
+from ims_stack.sip.listener import WILDCARDS
 
 
 def reachable(address: Address) -> Address:

@@ -63,7 +63,7 @@ def read_answer(message: Message, asked: Host) -> Answer:
             reason = "".join(letter if letter.isprintable() else " " for letter in reason[:200])
         name, realm = avps.text(base.ORIGIN_HOST), avps.text(base.ORIGIN_REALM)
         # Each session keeps its server's name, so let them share one.
-        as_asked = name is None or realm is None or (name and name == asked.name and realm == asked.realm)
+        as_asked = name is None or realm is None or (name and realm and name == asked.name and realm == asked.realm)
         return Answer(base.read_result(avps), reason, avps, asked if as_asked else base.read_origin(avps), True)
     except DiameterError as error:
         return Answer(error.code, f"the answer cannot be read: {error}", origin=asked)

@@ -257,8 +257,7 @@ class Call:
         dialog = early or self.dialog
         assert dialog is not None
         request = dialog.request(method)
-        for name, value in headers:
-            request.add(name, value)
+        request.extend(headers)
         set_parts(request, [(SDP, self.party.offer()), *parts] if offer else parts)
         if method == "UPDATE":
             return await self._update(dialog, request, offer)

@@ -14,8 +14,7 @@ def new_request(
     """A request with no Via yet. `sender` and `receiver` are the whole From and To values."""
     request = Request(method, uri)
     request.add("Max-Forwards", "70")
-    for route in routes:
-        request.add("Route", route)
+    request.add_all("Route", routes)
     request.add("From", sender)
     request.add("To", receiver)
     request.add("Call-ID", call_id)

@@ -182,8 +182,7 @@ class InviteClient(ClientTransaction):
     def _send_cancel(self) -> None:
         assert self._request is not None
         cancel = cancel_for(self._request)
-        for reason in self._cancel_reasons or ():
-            cancel.add("Reason", reason)
+        cancel.add_all("Reason", self._cancel_reasons or ())
         self._timer = self._stack.timers.after(64 * self._stack.t1, self._cancel_unanswered)
         NonInviteClient(self._stack, cancel, self.key[0], self.flow, ignore).start()
 

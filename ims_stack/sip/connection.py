@@ -12,8 +12,9 @@ from zope.interface import classImplements
 
 from ims_stack.address import Address
 from ims_stack.sip.errors import SipError
-from ims_stack.sip.flow import Destination, Flow, Listener
+from ims_stack.sip.flow import Destination, Flow
 from ims_stack.sip.framing import PING, PONG, Framer, Unframed
+from ims_stack.sip.listener import Listener
 from ims_stack.timers import Timer
 
 if TYPE_CHECKING:

@@ -20,7 +20,7 @@ _VIA: Final = re.compile(
 # What nearly every peer writes; anything else takes the general patterns.
 _PLAIN_TAGGED: Final = re.compile(rf'(?:"[^"\\]*" ?)?<[^<> \t]+>(?:;tag=({TOKEN}))?')
 _PLAIN_VIA: Final = re.compile(
-    rf"SIP/2\.0/([A-Z]+) ([a-z0-9.-]+)(?::([1-5][0-9]{{4}}|[1-9][0-9]{{0,3}}))?(;rport)?;branch=({TOKEN})"
+    rf"SIP/2\.0/([A-Z]+) ([a-z0-9.-]{{1,255}})(?::([1-5][0-9]{{4}}|[1-9][0-9]{{0,3}}))?(;rport)?;branch=({TOKEN})"
     r"(;rport(?:=[0-9]+;received=[0-9.]+)?)?"
 )
 _uris: Final[dict[str, Uri]] = new_table()

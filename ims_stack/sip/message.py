@@ -126,6 +126,19 @@ class Message:
         self.layout = self.layout.pushed(key)
         self.lines.insert(self.layout.first[key], _line(name, value))
 
+    def extend(self, headers: Iterable[tuple[str, str]]) -> None:
+        """As `add` for each, at a cost that does not grow with the square of their number."""
+        self._insert(len(self.lines), list(headers))
+
+    def add_all(self, name: str, values: Iterable[str]) -> None:
+        self.extend([(name, value) for value in values])
+
+    def replace_all(self, name: str, values: Iterable[str]) -> None:
+        """One header for each value, in the place of all of this name."""
+        key = name.lower()
+        self.remove(key)
+        self._insert(0 if key == "via" else len(self.lines), [(name, value) for value in values])
+
     def set(self, name: str, value: str) -> None:
         key = name.lower()
         at = self.layout.first.get(key)
@@ -194,6 +207,12 @@ class Message:
         self.set("Content-Length", str(len(body)))
         self.body = body
 
+    def _insert(self, at: int, headers: list[tuple[str, str]]) -> None:
+        if headers:
+            names = self.layout.names
+            self.layout = layout_of(names[:at] + tuple([name.lower() for name, _ in headers]) + names[at:])
+            self.lines[at:at] = [_line(name, value) for name, value in headers]
+
     def _delete(self, at: int) -> None:
         self.layout = self.layout.removed(at)
         self.lines.pop(at)
@@ -250,8 +269,7 @@ class Request(Message):
             lines[at] = f"{lines[at].rstrip(BLANKS)};tag={response.to_tag}"
         elif status == 100 and self.has("timestamp"):  # 8.2.6.1
             response.add("Timestamp", self.get("timestamp") or "")
-        for name, value in headers:
-            response.add(name, value)
+        response.extend(headers)
         response.add("Content-Length", "0")
         return response
 

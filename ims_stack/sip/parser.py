@@ -44,6 +44,8 @@ _COMPACT: Final = {
 }
 _REQUIRED: Final = ("via", "from", "to", "call-id", "cseq")
 _SINGLE: Final = ("from", "to", "call-id", "cseq", "max-forwards", "content-length", "content-type")
+# Interned, so that looking one up compares no text. A peer's own names are not: Python 3.12 never frees such a string.
+_COMMON: Final = {name: sys.intern(name) for name in (*_REQUIRED, *_SINGLE, "contact", "route", "record-route")}
 
 _REQUEST_LINE: Final = re.compile(rf"({TOKEN}) ([^ ]+) SIP/([0-9]+\.[0-9]+)", re.IGNORECASE)
 _STATUS_LINE: Final = re.compile(r"SIP/2\.0 ([1-6][0-9][0-9])(?: (.*))?", re.IGNORECASE)
@@ -221,7 +223,7 @@ def _name_in(spelling: str) -> str:
     if match is None:
         return ""
     name = match[1].lower()
-    return remember(_names, spelling, sys.intern(_COMPACT.get(name, name)))
+    return remember(_names, spelling, _COMPACT.get(name) or _COMMON.get(name, name))
 
 
 def _read_status_line(line: str) -> tuple[int, str]:

@@ -224,8 +224,7 @@ class Relay:
             for other, _ in refusals:
                 if other is not best and other.status in (401, 407):
                     for name in ("WWW-Authenticate", "Proxy-Authenticate"):
-                        for challenge in other.get_all(name.lower()):
-                            best.add(name, challenge)
+                        best.add_all(name, other.get_all(name.lower()))
         return best, source
 
 

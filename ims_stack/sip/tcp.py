@@ -17,7 +17,8 @@ from ims_stack.events import Reporter
 from ims_stack.runtime import Runtime
 from ims_stack.sip.connection import Connection, Stream
 from ims_stack.sip.errors import SipError
-from ims_stack.sip.flow import Destination, Flow, Listener, Receiver, ipv6_only
+from ims_stack.sip.flow import Destination, Flow, Receiver
+from ims_stack.sip.listener import Listener, ipv6_only
 from ims_stack.sip.settings import DEFAULT_PORTS, Listen, SipSettings
 from ims_stack.tls import Tls
 

@@ -11,8 +11,9 @@ from ims_stack.address import ip_of, is_loopback
 from ims_stack.events import Reporter
 from ims_stack.runtime import Runtime, StartupError, listening_on
 from ims_stack.sip.errors import SipError
-from ims_stack.sip.flow import WILDCARDS, Destination, Flow, Listener, Receiver
+from ims_stack.sip.flow import Destination, Flow, Receiver
 from ims_stack.sip.large import LargeRequests
+from ims_stack.sip.listener import WILDCARDS, Listener
 from ims_stack.sip.locator import Located, Locator, Shunned, is_open_to_srv, port_of, transport_of
 from ims_stack.sip.settings import Listen, SipSettings
 from ims_stack.sip.tcp import Connections, StreamListener

@@ -12,7 +12,8 @@ from twisted.internet.defer import Deferred, maybeDeferred
 from twisted.internet.protocol import DatagramProtocol
 
 from ims_stack.events import Reporter
-from ims_stack.sip.flow import Destination, Flow, Listener, Receiver, ipv6_only
+from ims_stack.sip.flow import Destination, Flow, Receiver
+from ims_stack.sip.listener import Listener, ipv6_only
 from ims_stack.sip.settings import Listen
 
 _LARGEST_DATAGRAM: Final = 65535

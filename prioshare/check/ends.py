@@ -62,8 +62,7 @@ class End:
     def send(self, request: Request, headers: Headers = (), parts: Parts = (), target: Uri | None = None) -> Exchange:
         if request.method in ("INVITE", "UPDATE"):
             headers, parts = self._own + headers, [(SDP, self.media.offer()), *parts]
-        for name, value in headers:
-            request.add(name, value)
+        request.extend(headers)
         set_parts(request, parts)
         exchange, target = Exchange(request.copy()), target or self._link.hop(request)
         exchange.outgoing = self._link.stack.send(request, lambda *got: self._responded(exchange, *got), target)

@@ -193,8 +193,7 @@ class Endpoint:
         headers += _asking_for(priority)
         if preconditions:
             headers += (("Supported", "100rel, precondition"),)
-        for name, value in (*(("Route", route) for route in routes), *headers):
-            invite.add(name, value)
+        invite.extend((*(("Route", route) for route in routes), *headers))
         ports = self._ports if rtp_port is None else itertools.chain([rtp_port], self._ports)
         media = MediaSession(self._host, ports, mcptt=mcptt, preconditions=preconditions)
         set_parts(invite, [(SDP, media.offer()), *([self.info(local, peer, emergency=emergency)] if mcptt else [])])

@@ -18,7 +18,7 @@ from ims_stack.sbi.client import SbiClient
 from ims_stack.sbi.message import Request, Response, Url
 from ims_stack.sbi.problem import Problem
 from ims_stack.sbi.server import SbiServer
-from ims_stack.sip.flow import WILDCARDS
+from ims_stack.sip.listener import WILDCARDS
 from ims_stack.terms import FIVE_GC
 from prioshare.lab.gateway_settings import GatewaySettings
 from prioshare.lab.link import Done, Listener, Outcome, Session, Unreadable, triggers_for

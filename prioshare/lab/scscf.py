@@ -133,8 +133,7 @@ class Scscf:
         left = [(each.contact, self.registrar.seconds_left(each)) for each in self.registrar.bindings(user)]
         for contact, seconds in left:
             response.add("Contact", f"<{contact}>;expires={seconds}")
-        for path in request.get_all("path"):
-            response.add("Path", path)
+        response.add_all("Path", request.get_all("path"))
         if left:
             response.add("Service-Route", f"<{self.uri('orig')};lr>")
             response.add("P-Associated-URI", f"<{_public(identity)}>")
@@ -212,8 +211,7 @@ class Scscf:
             copy = request.copy()
             copy.uri = binding.contact.text
             copy.set("P-Called-Party-ID", f"<{callee}>")
-            for hop in binding.path:
-                copy.add("Route", hop)
+            copy.add_all("Route", binding.path)
             forks.append(Fork(copy))
         if not forks:
             raise SipError(480, f"{excerpt(callee.aor)} is no longer registered")

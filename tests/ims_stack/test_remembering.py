@@ -2,6 +2,7 @@
 
 import gc
 import ipaddress
+import sys
 
 from hypothesis import given
 from hypothesis import strategies as st
@@ -90,15 +91,16 @@ def test_an_ipv4_address_is_what_the_standard_library_takes_for_one(parts):
 
 
 NAMES = st.sampled_from(["Via", "Route", "Z"])
-EDITS = st.lists(st.tuples(st.sampled_from(["add", "push", "set", "remove", "drop_first", "drop_last"]), NAMES))
+VALUES = {"add": ["1"], "push": ["2"], "set": ["3"], "add_all": [["4", "5"]], "replace_all": [["6", "7"]]}
+EDITS = st.lists(st.tuples(st.sampled_from([*VALUES, "remove", "drop_first", "drop_last"]), NAMES))
 
 
 @given(EDITS)
 def test_the_layout_follows_every_edit(edits):
     message = invite("Route: <sip:a>, <sip:b>")
     twin, untouched = message.copy(), message.to_bytes()
-    for count, (edit, name) in enumerate(edits):
-        getattr(message, edit)(*((name, str(count)) if edit in ("add", "push", "set") else (name.lower(),)))
+    for edit, name in edits:
+        getattr(message, edit)(*((name, *VALUES[edit]) if edit in VALUES else (name.lower(),)))
         pairs = [line.lower().split(": ", 1) for line in message.lines]
         for each in ("via", "route", "z"):
             values = [value for key, value in pairs if key == each]
@@ -130,3 +132,8 @@ def test_a_peer_that_never_repeats_an_order_leaves_a_bounded_number_of_layouts()
         assert alive() - before <= layout.MAX_LAYOUTS + 10
     finally:
         gc.enable()
+
+
+def test_a_name_of_the_peer_s_choosing_is_not_interned():
+    name = invite("X-Never-Seen-Before: 1").names[5]
+    assert sys.intern("".join(name)) is not name

@@ -108,6 +108,8 @@ def test_via_and_tags():
     fields = attrgetter("transport", "host", "port", "branch", "rport")
     assert fields(parse_via("SIP/2.0/UDP h:5060;rport;branch=b")) == ("udp", "h", 5060, "b", True)
     assert fields(parse_via("SIP/2.0/UDP h;branch=b;rport=7;received=10.0.0.1")) == ("udp", "h", None, "b", True)
+    with pytest.raises(SipError, match="malformed"):
+        parse_via(f"SIP/2.0/UDP {'h' * 256};branch=b;rport")
     assert fields(parse_via("sip / 2.0 / tls [0::1] : 7 ; BRANCH = b;received=::2")) == ("tls", "::1", 7, "b", False)
     values = ['"x;tag=no" <sip:a;tag=no>;tag=yes', "sip:a ; TAG = yes", '<sip:a>;x=";tag=no"']
     assert [tag_in(value) for value in values] == ["yes", "yes", ""]

@@ -10,6 +10,7 @@ from ims_stack.diameter.server import DiameterServer
 from ims_stack.diameter.settings import ServerSettings
 from ims_stack.service import (
     MCPTT_ICSI,
+    Feature,
     FlowStatus,
     FlowUsage,
     MediaComponent,
@@ -80,7 +81,8 @@ class FakePcrf:
             request.answer(self.str_code or (2001 if self.sessions.pop(request.session_id, None) else 5002))
         elif self.code == 2001:
             self.sessions[request.session_id] = request.origin
-            request.answer(avps=rx.write_aaa(self.features if base.SUPPORTED_FEATURES in request.avps else None))
+            listed = base.SUPPORTED_FEATURES in request.avps and self.features is not None
+            request.answer(avps=rx.write_aaa(Feature(self.features) if listed else None))
         else:
             request.answer(self.code)
 
