@@ -196,22 +196,21 @@ def _guess(lines: list[str]) -> _Form | None:
 def _name_and_unfold(physical: list[str]) -> tuple[_Form, list[str], str]:
     names: list[str] = []
     spellings: list[str] = []
-    lines: list[str] = []
-    folds: dict[int, list[str]] = {}
+    groups: list[list[str]] = []
     fault = ""
     for line in physical:
+        if line[:1] in (" ", "\t") and groups:
+            groups[-1].append(line)
+            continue
         spelling = line[: line.find(":") + 1]
-        name = _names.get(spelling) or _name_in(spelling)
+        name = spelling and (_names.get(spelling) or _name_in(spelling))
         if name:
             names.append(name)
             spellings.append(spelling)
-            lines.append(line)
-        elif line[:1] in (" ", "\t") and lines:
-            folds.setdefault(len(lines) - 1, [lines[-1]]).append(line)
-        else:
-            fault = fault or f"the line {excerpt(line)} is not a header"
-    for at, group in folds.items():
-        lines[at] = "\r\n".join(group)
+            groups.append([line])
+        elif not fault:
+            fault = f"the line {excerpt(line)} is not a header"
+    lines = ["\r\n".join(group) for group in groups]
     form = _Form(names, spellings)
     if len(lines) == len(physical) and form.layout.shared and all(len(each) <= _LONGEST_SPELLING for each in spellings):
         _guesses[len(lines)] = [form, *_guesses.get(len(lines), ())][:_MAX_GUESSES]

@@ -131,8 +131,7 @@ class Scscf:
         self.registrar.update(user, request, _address_of(request) or "")
         response = request.reply(200)
         left = [(each.contact, self.registrar.seconds_left(each)) for each in self.registrar.bindings(user)]
-        for contact, seconds in left:
-            response.add("Contact", f"<{contact}>;expires={seconds}")
+        response.add_all("Contact", [f"<{contact}>;expires={seconds}" for contact, seconds in left])
         response.add_all("Path", request.get_all("path"))
         if left:
             response.add("Service-Route", f"<{self.uri('orig')};lr>")
