@@ -15,13 +15,13 @@ from setuptools.command.build_ext import build_ext
 # Their constants are marked Final, which spares compiled code a look-up at each use.
 # A class in these modules cannot be patched, nor have a subclass elsewhere unless it says so with `mypyc_attr`.
 CALL_PATH = {
-    "ims_stack": "address events memo sdp service timers trust",
+    "ims_stack": "address events memo sdp service squeeze timers trust",
     "ims_stack/diameter": "avp base client exchange message node peer results rx",
     "ims_stack/sip": "body client_transaction fields finished flow grammar layout message outgoing parser "
     "priority proxy server_transaction service_id sharing stack tokens transport udp uri",
-    "pcscf": "authoriser bindings call context core crossing dialog exchange media n5_session negotiation "
-    "overload overload_control overload_glance policy_session registration router rx_session screening session_table "
-    "sharing subscription terms usage",
+    "pcscf": "authoriser bindings call context core crossing dialog exchange media n5_session negotiation overload "
+    "overload_control overload_glance packing policy_session registration router rx_session screening "
+    "session_table sharing subscription terms usage",
     "prioshare": "log_lines pacing",
 }
 CHOICE = os.environ.get("PRIOSHARE_COMPILE", "")

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Final
 from ims_stack.service import FlowStatus, ServiceInfo
 from pcscf.failure import Failure
 from pcscf.media import is_floor_control
+from pcscf.packing import KeptService, packed, unpacked
 from pcscf.policy import PolicySession, Refusal
 from pcscf.settings import PcscfSettings
 from pcscf.terms import Terms, describe
@@ -33,7 +34,7 @@ class Authoriser:
         self.session: PolicySession | None = None
         # An emergency call with no QoS is better than none, whatever the setting.
         self.qos_is_optional = settings.on_policy_failure == "continue" or leg.service_urn is not None
-        self._sent: ServiceInfo | None = None
+        self._sent: KeptService = None
         self._speaker: CallDialog | None = None
         """The dialog that the last request was about."""
         self._forked = False
@@ -74,8 +75,8 @@ class Authoriser:
             return
         # Each further early dialog adds to what is authorised, until the final answer narrows it (TS 29.214 A.3).
         others = not dialog.answered and any(each.granted for each in call.dialogs if each is not dialog)
-        service = describe(terms, self.leg, self._sent, call.context.settings)
-        if service == dialog.granted and not narrows:
+        service = describe(terms, self.leg, unpacked(self._sent), call.context.settings)
+        if service == unpacked(dialog.granted) and not narrows:
             outcome(None)
             return
         forked = not dialog.answered and (others or self._forked)
@@ -88,18 +89,29 @@ class Authoriser:
             lambda refusal: self._answered(dialog, terms, service, forked, refusal),
         )
 
-    def adopt(self, session: PolicySession, granted: ServiceInfo | None, dialog: CallDialog | None) -> None:
+    def adopt(self, session: PolicySession, granted: KeptService, dialog: CallDialog | None) -> None:
         """Go on with a session from a store."""
         self.session, self._sent, self._speaker = session, granted, dialog
         if dialog is not None:
             dialog.granted = granted
 
+    def pack(self, dialog: CallDialog) -> None:
+        """Keep what has been agreed and authorised in less room."""
+        granted, media = dialog.granted, dialog.terms.media_set
+        if isinstance(granted, ServiceInfo) and self.session is not None:
+            small = dialog.granted = packed(granted, media)
+            if self._sent is granted:
+                self._sent = small
+            self.session.keep_as(granted, small)
+        media.pack()
+
     def has_media_without(self, components: frozenset[int]) -> bool:
         """Note that these components have no bearer. Floor control alone is no media."""
         self._lost |= components
-        if self._sent is None:
+        sent = unpacked(self._sent)
+        if sent is None:
             return False
-        live = (each for each in self._sent.components if each.status is not FlowStatus.REMOVED)
+        live = (each for each in sent.components if each.status is not FlowStatus.REMOVED)
         return any(each.number not in self._lost and not is_floor_control(each) for each in live)
 
     def close(self) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import cast
+from typing import Final, cast
 
 from ims_stack.events import Level
 from ims_stack.sdp import Media
@@ -20,10 +20,14 @@ from pcscf.dialog import Dialog, Key, Party
 from pcscf.exchange import InDialog, Setup
 from pcscf.failure import Failure
 from pcscf.negotiation import relay_ack
+from pcscf.packing import KeptService
 from pcscf.policy import Refusal
 from pcscf.sharing import Sharing
 from pcscf.terms import Terms
 from pcscf.usage import Usage
+
+QUIET_SECONDS: Final = 2.0
+"""After its set-up or a change, the wait before a call's media are packed."""
 
 
 class CallDialog(Dialog):
@@ -34,7 +38,7 @@ class CallDialog(Dialog):
         self.terms = terms
         self.told: Terms | None = None
         """The terms that the policy core was last asked about."""
-        self.granted: ServiceInfo | None = None
+        self.granted: KeptService = None
         self.late_offer: tuple[list[Media], bool] | None = None
         """An offer that came in a response, and whether the UE made it. PRACK or ACK brings the answer."""
         self.answered = False
@@ -52,7 +56,7 @@ class CallDialog(Dialog):
 
 
 class Call(Usage):
-    __slots__ = ("authoriser", "dialogs", "heard_at", "setup", "user", "winner")
+    __slots__ = ("authoriser", "dialogs", "heard_at", "packed", "setup", "user", "winner")
 
     def __init__(self, context: Context, binding: Binding, originating: bool, leg: ServiceInfo) -> None:
         super().__init__(context, binding, leg.charging_id or "", originating)
@@ -64,6 +68,7 @@ class Call(Usage):
         self.winner: ClientTransaction | None = None
         """The first INVITE's transaction, if it has made only one dialog."""
         self.heard_at = 0.0
+        self.packed = False
 
     def begin(self, transaction: ServerTransaction, signal: Signal | None) -> Setup:
         invite, blank = transaction.request, Terms(application=claimed_service(transaction.request))
@@ -139,7 +144,8 @@ class Call(Usage):
         self.heard_at = self.context.timers.now()
         dialog.expires_at = self.heard_at + seconds if seconds else None
         self.changed()
-        if dialog.confirmed and not self.ended and (seconds or self.timer is None):
+        if dialog.confirmed and not self.ended and (seconds or self.timer is None or self.packed):
+            self.packed = False
             self._watch()
 
     def drop(self, dialog: CallDialog, cause: str, *, linger: bool = False) -> None:
@@ -225,4 +231,10 @@ class Call(Usage):
             self.release(Failure(408, "Idle", f"it had no SIP message for {max_idle:g} s"))
         if not self.ended:
             deadlines = [each.expires_at for each in self.dialogs if each.expires_at is not None]
+            if not self.packed and self.heard_at + QUIET_SECONDS > now:
+                deadlines.append(self.heard_at + QUIET_SECONDS)
+            elif not self.packed:
+                self.packed = True
+                for dialog in self.dialogs:
+                    self.authoriser.pack(dialog)
             self.timer = self.context.timers.after(min([self.heard_at + max_idle, *deadlines]) - now, self._watch)

@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 from twisted.internet.defer import Deferred
 
 from ims_stack.service import ServiceInfo
+from pcscf.packing import KeptService
 
 
 class Refusal(NamedTuple):
@@ -47,6 +48,9 @@ class PolicySession(Protocol):
 
         The caller waits for `done` before it calls again.
         """
+
+    def keep_as(self, service: ServiceInfo, small: KeptService) -> None:
+        """Wherever it holds this service, hold the same in a smaller form."""
 
     def close(self) -> None:
         """End the session at the policy core, if it may exist there, after any request in flight."""

@@ -9,6 +9,7 @@ from typing import Any, Final
 from ims_stack.events import Level
 from ims_stack.service import FlowUsage, ServiceInfo
 from ims_stack.timers import Timer
+from pcscf.packing import KeptService, unpacked
 from pcscf.policy import Refusal, SessionOwner
 from pcscf.session_table import RETRY_SECONDS, SessionTable
 
@@ -45,9 +46,9 @@ class Session:  # Not an ABC: compiled subclasses would share one cache of `isin
         self.supports_preemption = True
         self.presence = Presence.ABSENT
         self.busy = False
-        self.service: ServiceInfo | None = None
+        self.service: KeptService = None
         """The last that was accepted."""
-        self.asked: ServiceInfo | None = None
+        self.asked: KeptService = None
         """The last that was sent."""
         self.renew_after: float | None = None
         """Seconds from an acceptance to the refresh that the policy core wants. The protocol sets it."""
@@ -110,14 +111,22 @@ class Session:  # Not an ABC: compiled subclasses would share one cache of `isin
             self._table.add(self)
             self._send(service)
 
+    def keep_as(self, service: ServiceInfo, small: KeptService) -> None:
+        if self.service is service:
+            self.service = small
+        if self.asked is service:
+            self.asked = small
+
     def refresh(self) -> None:
         """Have the last accepted service authorised again. A request in flight does as well, if it succeeds."""
-        if self.owner is None or self.service is None or self._table.stopped:
+        service = unpacked(self.service)
+        if self.owner is None or service is None or self._table.stopped:
             return
         self._overdue = True
         if not self.busy:
-            self._refreshing = True
-            self._send(self.service)
+            self._refreshing = self.busy = True
+            self.asked = self.service
+            self.send_service(service)
 
     def refresh_in(self, seconds: float | None) -> None:
         if self._timer is not None:
@@ -127,7 +136,8 @@ class Session:  # Not an ABC: compiled subclasses would share one cache of `isin
 
     def components_of(self, named: Sequence[tuple[int, tuple[int, ...]]]) -> frozenset[int]:
         """The media that a report on these components and flows is about. Media goes on without its RTCP."""
-        known = {each.number: each for service in (self.service, self.asked) if service for each in service.components}
+        services = (unpacked(self.service), unpacked(self.asked))
+        known = {each.number: each for service in services if service for each in service.components}
         if not named:
             return frozenset(known)
 

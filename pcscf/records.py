@@ -17,6 +17,7 @@ from ims_stack.service import (
 )
 from ims_stack.sip.priority import Priority
 from pcscf.dialog import Party
+from pcscf.packing import MediaSet
 from pcscf.sharing import Sharing
 from pcscf.terms import Terms
 
@@ -99,7 +100,7 @@ class TermsRecord(Record):
 
     def value(self) -> Terms:
         priorities = tuple(each.restored() for each in self.priorities)
-        media = tuple(each.value() for each in self.media)
+        media = MediaSet(tuple(each.value() for each in self.media))
         return Terms(Sharing(**dict(self.sharing)), priorities, self.application, media, self.preliminary)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, cast
 
 from ims_stack.diameter.base import Host
+from pcscf.packing import unpacked
 from pcscf.policy import PolicyClient, PolicySession, SessionOwner
 from pcscf.policy_session import Presence, Session
 from pcscf.records import ServiceRecord, SessionRecord
@@ -29,7 +30,7 @@ def record_of(policy: PolicyClient | None, opened: PolicySession | None) -> Sess
         supports_sharing=session.supports_sharing,
         supports_preemption=session.supports_preemption,
         renew_after=session.renew_after,
-        service=None if session.service is None else ServiceRecord.model_validate(session.service),
+        service=None if session.service is None else ServiceRecord.model_validate(unpacked(session.service)),
     )
     if isinstance(session, RxSession):
         client = cast(RxClient, policy)

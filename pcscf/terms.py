@@ -10,6 +10,7 @@ from ims_stack.sip.priority import MCPTT_NAMESPACES, Priority, priorities_of
 from ims_stack.sip.service_id import asserted_service
 from ims_stack.sip.sharing import Signal
 from pcscf.media import Components
+from pcscf.packing import NO_MEDIA, MediaSet
 from pcscf.settings import PcscfSettings, Preemption
 from pcscf.sharing import UNDECIDED, Sharing
 
@@ -25,28 +26,33 @@ _UNSAID: Final = MediaComponent(0)
 class Terms:
     """Never changed in place, so that a failed exchange can go back to what it found."""
 
-    __slots__ = ("application", "media", "preliminary", "priorities", "sharing")
+    __slots__ = ("application", "media_set", "preliminary", "priorities", "sharing")
 
     def __init__(
         self,
         sharing: Sharing = UNDECIDED,
         priorities: tuple[Priority, ...] = (),
         application: str | None = None,
-        media: Components = (),
+        media_set: MediaSet = NO_MEDIA,
         preliminary: bool = False,
     ) -> None:
         self.sharing = sharing
         self.priorities = priorities
         self.application = application
-        self.media = media
+        self.media_set = media_set
         self.preliminary = preliminary
         """The media are what an offer asks for, and have no answer yet."""
 
+    @property
+    def media(self) -> Components:
+        return self.media_set.components
+
     def with_media(self, media: Components, *, preliminary: bool = False) -> Terms:
-        return Terms(self.sharing, self.priorities, self.application, media, preliminary)
+        media_set = self.media_set if media is self.media else MediaSet(media)
+        return Terms(self.sharing, self.priorities, self.application, media_set, preliminary)
 
     def with_sharing(self, sharing: Sharing) -> Terms:
-        return Terms(sharing, self.priorities, self.application, self.media, self.preliminary)
+        return Terms(sharing, self.priorities, self.application, self.media_set, self.preliminary)
 
     def after(self, message: Message, signal: Signal | None, trust_priority: bool) -> Terms:
         """The terms after a message's headers, or this very object. `signal` is None unless it is from the core."""
@@ -58,17 +64,17 @@ class Terms:
             priorities = priorities_of(message) or priorities
         if sharing is self.sharing and priorities == self.priorities and application == self.application:
             return self
-        return Terms(sharing, priorities, application, self.media, self.preliminary)
+        return Terms(sharing, priorities, application, self.media_set, self.preliminary)
 
     def undone(self, before: Terms, made: Terms, method: str) -> Terms:
         """Take back what a failed exchange `made` of `before`, but not what others have changed since."""
         ours = made.sharing.indicated != before.sharing.indicated and made.sharing.indicated == self.sharing.indicated
-        media = before if self.media is made.media else self
+        media = before if self.media_set is made.media_set else self
         return Terms(
             self.sharing.undone(before.sharing, method) if ours else self.sharing,
             before.priorities if self.priorities == made.priorities else self.priorities,
             self.application,
-            media.media,
+            media.media_set,
             media.preliminary,
         )
 

@@ -148,7 +148,7 @@ class SipStack:
                 known.repeated()
             return
         if key in finished and method != "ACK":
-            remains = finished[key]
+            remains = self.finished.remains(key)
             flow, response = (source, remains) if isinstance(remains, bytes) else remains
             if response:
                 flow.send(response)

@@ -13,6 +13,7 @@ from ims_stack.runtime import StartupError
 from ims_stack.sip.priority import Priority
 from ims_stack.store_url import StoreUrl
 from pcscf import Pcscf, PcscfSettings, lookups
+from pcscf.call import QUIET_SECONDS
 from pcscf.records import BindingRecord, CallRecord, SubscriptionRecord
 from tests.pcscf.rig import ALLOWED, CORE_SDP, INDICATOR, PCSCF, N5Rig, Rig, on_rx_and_n5, sdp
 from tests.support.redis import Bridge
@@ -413,3 +414,18 @@ def test_a_user_s_entitlement_outlives_a_restart(site):
     rig.core.reply(rig.ask_to_register(), 200, "Resource-Priority: mcpttp.15")
     (binding,) = site.restart()._context.bindings
     assert [str(each) for each in binding.entitled] == ["mcpttp.15"]
+
+
+@on_rx_and_n5
+def test_a_call_that_is_written_while_it_is_packed_comes_back_whole(site):
+    rig = site.begin()
+    leg = rig.call(INDICATOR)
+    site.net.advance(QUIET_SECONDS + 1)
+    leg.exchange(rig.ue, "INFO")
+    site.net.advance(1)
+    site.restart()
+    site.net.advance(1)
+    leg.exchange(rig.core, "UPDATE")
+    assert (rig.shared[0], rig.shared[-1]) == (True, False)
+    assert [each[:9] for each in rig.services[-1].components] == [each[:9] for each in rig.services[0].components]
+    leg.hang_up()
