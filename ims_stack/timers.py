@@ -29,6 +29,8 @@ class Timer:
     def cancel(self) -> None:
         if self in self._slot:
             del self._slot[self]
+            if not self._slot:
+                self._slot.clear()  # Gives back its room, since the slot may stay for hours.
             self._wheel.release()
 
 

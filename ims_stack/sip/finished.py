@@ -17,6 +17,8 @@ PACK_AFTER: Final = 2.0
 # Together these bound what one repeat can make us unpack.
 _PACK_SIZE: Final = 32
 _LONGEST_PACKED: Final = 2048
+# A dict whose keys come and go is rebuilt from time to time. One of megabytes would stall calls and fragment the heap.
+_SHARDS: Final = 64
 
 
 class _Pack:
@@ -36,19 +38,28 @@ class Finished:
     """Entries all last equally long, so those of one tick share a timer."""
 
     def __init__(self, timers: Timers, seconds: float) -> None:
-        self.entries: dict[str, Remains | _Pack] = {}
+        self._shards: list[dict[str, Remains | _Pack]] = [{} for _ in range(_SHARDS)]
+        self._count = 0
         self._timers = timers
         self._seconds = seconds
         self._batches: deque[tuple[Timer, list[str]]] = deque()
         self._unpacked: deque[tuple[float, list[str]]] = deque()
         self._tick = -1.0
 
-    def remains(self, key: str) -> Remains:
-        found = self.entries[key]
+    def __len__(self) -> int:
+        return self._count
+
+    def remains(self, key: str) -> Remains | None:
+        found = self._shard(key).get(key)
         return found.response(key) if isinstance(found, _Pack) else found
 
+    def has(self, key: str) -> bool:
+        return key in self._shard(key)
+
     def add(self, key: str, remains: Remains) -> None:
-        self.entries[key] = remains
+        """The key must not be here already."""
+        self._shard(key)[key] = remains
+        self._count += 1
         tick = -(-self._timers.now() * TICKS_PER_SECOND // 1)
         if tick != self._tick or not self._batches:
             self._tick = tick
@@ -63,13 +74,17 @@ class Finished:
             timer.cancel()
         self._batches.clear()
         self._unpacked.clear()
-        self.entries.clear()
+        self._shards = [{} for _ in range(_SHARDS)]
+        self._count = 0
+
+    def _shard(self, key: str) -> dict[str, Remains | _Pack]:
+        return self._shards[hash(key) & (_SHARDS - 1)]
 
     def _pack(self, batch: list[str]) -> None:
         keys: list[str] = []
         responses: list[bytes] = []
         for key in batch:
-            remains = self.entries.get(key)
+            remains = self._shard(key).get(key)
             if isinstance(remains, bytes) and 0 < len(remains) <= _LONGEST_PACKED:
                 keys.append(key)
                 responses.append(remains)
@@ -77,11 +92,12 @@ class Finished:
             some = keys[start : start + _PACK_SIZE]
             pack = _Pack(some, responses[start : start + _PACK_SIZE])
             for key in some:
-                self.entries[key] = pack
+                self._shard(key)[key] = pack
 
     def _expire(self) -> None:
         batch = self._batches.popleft()[1]
         if self._unpacked and self._unpacked[0][1] is batch:
             self._unpacked.popleft()
+        self._count -= len(batch)
         for key in batch:
-            self.entries.pop(key, None)
+            self._shard(key).pop(key, None)

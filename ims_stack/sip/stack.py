@@ -73,7 +73,7 @@ class SipStack:
         return self.transports.stop()
 
     def tables(self) -> dict[str, int]:
-        servers = len(self.servers) + len(self.finished.entries)
+        servers = len(self.servers) + len(self.finished)
         return {"client_transactions": len(self.clients), "server_transactions": servers} | self.transports.tables()
 
     def send(
@@ -105,7 +105,7 @@ class SipStack:
         return self._stateless_tag
 
     def knows(self, key: str) -> bool:
-        return key in self.servers or key in self.finished.entries
+        return key in self.servers or self.finished.has(key)
 
     def _receive(self, data: bytes, source: Flow) -> None:
         if self._turned_away and data.startswith(b"ACK ") and self._turned_away in data:
@@ -140,15 +140,14 @@ class SipStack:
             source.heard(via.host, via.port)
         key = _key(request, via, source, "INVITE" if method == "ACK" else method)
         known = self.servers.get(key)
-        finished = self.finished.entries
         if known is not None:
             if method == "ACK":
                 known.acknowledged()
             else:
                 known.repeated()
             return
-        if key in finished and method != "ACK":
-            remains = self.finished.remains(key)
+        remains = None if method == "ACK" else self.finished.remains(key)
+        if remains is not None:
             flow, response = (source, remains) if isinstance(remains, bytes) else remains
             if response:
                 flow.send(response)
@@ -162,7 +161,7 @@ class SipStack:
         begins = method == "REGISTER" or not (request.to_tag or method == "CANCEL")
         if begins and self.gate is not None and not self.gate(request, via, source, key):
             return
-        if len(self.servers) + len(finished) >= self.settings.max_transactions:
+        if len(self.servers) + len(self.finished) >= self.settings.max_transactions:
             cause = f"the limit of {self.settings.max_transactions} transactions is reached"
             raise SipError(503, cause, (("Retry-After", "5"),))
         machine = InviteServer if method == "INVITE" else NonInviteServer
@@ -183,7 +182,7 @@ class SipStack:
     def _cancel(self, transaction: ServerTransaction) -> None:
         """RFC 3261 9.2 and 16.10. We relay no INVITE without state, so an unmatched CANCEL ends here."""
         key = _key(transaction.request, transaction.via, transaction.source, "INVITE")
-        if key in self.finished.entries:
+        if self.finished.has(key):
             transaction.reply(200)
             return
         invite = self.servers.get(key)

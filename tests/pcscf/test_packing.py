@@ -110,7 +110,7 @@ def test_a_late_repeat_gets_its_own_response_again(rig, net):
         pairs.append((net.datagrams[start][2], net.datagrams[-1][2]))
     net.advance(PACK_AFTER + 0.1)
     leg.hang_up()
-    kept = rig.node._context.stack.finished.entries.values()
+    kept = [each for shard in rig.node._context.stack.finished._shards for each in shard.values()]
     assert sum(isinstance(each, bytes) and b" INFO" in each for each in kept) == 1
     for request, response in pairs:
         rig.ue.send(request)
