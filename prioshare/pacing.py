@@ -1,4 +1,4 @@
-"""Habits of a process under load: it reads and writes in batches, and rarely walks its whole heap."""
+"""Habits of a process under load: it reads and writes in batches, and spares its heap."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable
 from typing import Any, Final
 
+from twisted.internet.main import CONNECTION_DONE, CONNECTION_LOST
 from twisted.internet.tcp import Connection
 
 _WINDOW: Final = 0.1
@@ -131,6 +132,25 @@ def pace(reactor: Any, interval: float) -> None:
     # The names are private to Twisted, so a release that changes them gets its own way.
     known = type(reactor).__name__ == "EPollReactor" and all(hasattr(reactor, name) for name in _EPOLL_PARTS)
     reactor.doIteration = Batching(Polling(reactor).iterate if known else reactor.doIteration, interval, writes.flush)
+
+
+def read_into_one_buffer() -> None:
+    """For all TCP in this process. Twisted allocates 64 kB for each read and shrinks it, which fragments the heap."""
+    room: Any = memoryview(bytearray(Connection.bufferSize))
+
+    def read(connection: Any) -> object:
+        try:
+            size = connection.socket.recv_into(room)
+        except BlockingIOError:
+            return None
+        except OSError:
+            return CONNECTION_LOST
+        if not size:
+            return CONNECTION_DONE
+        connection.protocol.dataReceived(room[:size].tobytes())
+        return None
+
+    setattr(Connection, "doRead", read)  # noqa: B010
 
 
 def collect_rarely(reactor: Any) -> None:

@@ -40,7 +40,7 @@ SIZES = (
     ("--calls", 20_000, 1, 100_000, "calls, standing: calls left standing"),
     ("--registrations", 100_000, 1, 990_000, "standing: registered UEs"),
     ("--linger", 35, 0, 600, "calls, standing: seconds to wait for finished transactions to go"),
-    ("--sustainable", 600, 1, 20_000, "overload: the highest rate that the proxy holds"),
+    ("--sustainable", 800, 1, 20_000, "overload: the highest rate that the proxy holds"),
     ("--overload-seconds", 20, 2, 600, "overload: how long the peak and the overload each last"),
     ("--priority-rate", 50, 1, 1000, "overload: priority calls a second"),
     ("--recovery-seconds", 10, 1, 600, "overload: how long the light load lasts"),

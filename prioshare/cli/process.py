@@ -22,6 +22,7 @@ from prioshare.admin.settings import AdminSettings
 from prioshare.capture import Capture, CaptureError
 from prioshare.cli.options import BadSettings
 from prioshare.logs import EventLog, LogSettings, faults_to
+from prioshare.pacing import read_into_one_buffer
 
 STOP_WITHIN = 10
 
@@ -40,6 +41,7 @@ class Process:
 
     def __init__(self, log: LogSettings) -> None:
         _allow_more_files()
+        read_into_one_buffer()
         self.runtime = Runtime(global_reactor)
         self._log = EventLog(log, self.runtime, sys.stderr or open(os.devnull, "w"))  # noqa: SIM115
         try:

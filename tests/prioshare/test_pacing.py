@@ -1,11 +1,13 @@
 import socket
+import struct
 from types import SimpleNamespace
 
 import pytest
+from twisted.internet import error, tcp
 from twisted.internet.protocol import ClientFactory, Protocol
 
 from prioshare import pacing
-from prioshare.pacing import Batching, pace
+from prioshare.pacing import Batching, pace, read_into_one_buffer
 
 
 class Loop:
@@ -70,6 +72,8 @@ def wired(request, monkeypatch):
         Protocol(),
     )
     pace(reactor, 0.002)
+    monkeypatch.setattr(tcp.Connection, "doRead", tcp.Connection.doRead)  # so that it is put back
+    read_into_one_buffer()
     ours.heard, ours.lost = [], []
     ours.dataReceived, ours.connectionLost = ours.heard.append, ours.lost.append
 
@@ -127,3 +131,14 @@ def test_a_write_that_fails_ends_the_connection(wired):
     wired.theirs.close()
     wired.until(lambda: wired.ours.transport.write(b"anyone?") or wired.ours.lost)
     assert (len(wired.ours.lost), wired.reactor.getWriters()) == (1, [])
+
+
+@pytest.mark.parametrize(("linger", "ending"), [(0, error.ConnectionDone), (1, error.ConnectionLost)])
+def test_each_read_is_its_own_and_a_reset_is_told_from_a_close(wired, linger, ending):
+    for count, data in enumerate((b"the first", b"second"), 1):
+        wired.theirs.send(data)
+        wired.until(lambda count=count: len(wired.ours.heard) == count)
+    wired.theirs.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", linger, 0))
+    wired.theirs.close()
+    wired.until(lambda: wired.ours.lost)
+    assert (wired.ours.heard, wired.ours.lost[0].type) == ([b"the first", b"second"], ending)
