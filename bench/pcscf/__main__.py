@@ -68,7 +68,7 @@ def read_options() -> argparse.Namespace:
     add("parts", nargs="*", metavar="PART", help="what to measure (all but soak)")
     add("--command", type=shlex.split, default=ours, help="what to run as `prioshare` (the one beside this Python)")
     add("--json", type=Path, metavar="FILE", help="write the raw figures here")
-    add("--rates", type=rates, default=[600], metavar="N,N", help="rate: calls a second (600)")
+    add("--rates", type=rates, default=[600, 800], metavar="N,N", help="rate: calls a second (600,800)")
     for flag, default, least, most, meaning in SIZES:
         add(flag, type=between(least, most), default=default, metavar="N", help=f"{meaning} ({default:,})")
     options = parser.parse_args()

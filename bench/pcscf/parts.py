@@ -4,6 +4,7 @@ import ipaddress
 import sys
 import time
 from argparse import Namespace
+from dataclasses import replace
 
 from bench.pcscf.calls import Figures, completion_rate
 from bench.pcscf.registrar import Ue
@@ -41,9 +42,6 @@ def population(options: Namespace) -> Figures:
         load, holder = Load(alice, options.cpu_rate, options.cpu_calls), rig.ue("holder")
         # Read before any load: the heap that a load leaves free would hide some of the growth.
         figures: Figures = {"bytes_before": rig.memory()}
-        if runs:
-            say("standing: the empty proxy")
-            figures["empty"] = [rig.measure(load) for _ in range(runs)]
         strs = rig.rx()["STR"]
         say(f"calls: setting up {options.calls:,}")
         figures["ramp"] = rig.measure(Load(holder, options.cpu_rate, options.calls), hang_up=False)
@@ -56,8 +54,11 @@ def population(options: Namespace) -> Figures:
             rig.register([Ue(f"user{index}", str(first + index), alice.port) for index in range(count)])
             time.sleep(options.linger)
             figures |= {"registrations": count, "bytes_registered": rig.memory()}
-            say("standing: the full proxy")
-            figures["full"] = [rig.measure(load) for _ in range(runs)]
+            say("standing: the full proxy and an empty one, in turn")
+            # The machine's speed drifts by as much as the difference that is looked for.
+            with started(options.command) as (empty, bob):
+                pairs = [(empty.measure(replace(load, ue=bob)), rig.measure(load)) for _ in range(runs)]
+            figures["empty"], figures["full"] = map(list, zip(*pairs, strict=True))
         ended = rig.rx()["STR"] - strs - sum(run["calls"] for run in figures.get("full", ()))
         return figures | {"still_standing": figures["ramp"]["completed"] - max(0, ended)}
 
