@@ -14,9 +14,11 @@ RATES = st.none() | st.integers(0, 2**32 - 1)
 TEXTS = st.lists(st.text(max_size=9), max_size=2).map(tuple)
 STATUSES = st.none() | st.sampled_from(FlowStatus)
 USAGES = st.none() | st.sampled_from(FlowUsage)
-FLOWS = st.lists(st.builds(SubComponent, st.integers(1, 2), st.none() | TEXTS, STATUSES, USAGES, RATES), max_size=2)
+FLOW = st.tuples(st.integers(1, 2), st.none() | TEXTS, STATUSES, USAGES, RATES, RATES).map(SubComponent._make)
+FLOWS = st.lists(FLOW, max_size=2).map(tuple)
 KINDS = st.none() | st.sampled_from(MediaType)
-COMPONENTS = st.builds(MediaComponent, st.integers(1, 9), KINDS, STATUSES, FLOWS.map(tuple), *[RATES] * 4, TEXTS)
+FIELDS = st.tuples(st.integers(1, 9), KINDS, STATUSES, FLOWS, *[RATES] * 4, TEXTS, st.none() | st.booleans())
+COMPONENTS = FIELDS.map(lambda fields: MediaComponent(*fields))
 
 
 @given(st.lists(COMPONENTS, max_size=3).map(tuple))
